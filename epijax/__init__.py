@@ -1,0 +1,69 @@
+"""Stochastic epidemic models on JAX. The names in `__all__` are the whole public interface."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from epijax._errors import EpijaxWarning, InputError
+    from epijax.io._scenario import Scenario, load_scenario
+    from epijax.models._differential_infectivity import DifferentialInfectivity
+    from epijax.models._flows import Flow, Noise
+    from epijax.models._model import AbstractModel
+    from epijax.models._multigroup_seir import MultigroupSEIR
+    from epijax.models._multigroup_sir import MultigroupSIR
+    from epijax.models._noisy_transmission_sir import NoisyTransmissionSIR
+    from epijax.solve._milstein import Milstein
+    from epijax.solve._positive import Positive
+    from epijax.solve._simulate import simulate
+    from epijax.solve._simulation import Simulation
+
+# Loaded on first use, so that `epijax --help` need not wait for JAX.
+_HOMES = {
+    "AbstractModel": "models._model",
+    "DifferentialInfectivity": "models._differential_infectivity",
+    "EpijaxWarning": "_errors",
+    "Flow": "models._flows",
+    "InputError": "_errors",
+    "Milstein": "solve._milstein",
+    "MultigroupSEIR": "models._multigroup_seir",
+    "MultigroupSIR": "models._multigroup_sir",
+    "Noise": "models._flows",
+    "NoisyTransmissionSIR": "models._noisy_transmission_sir",
+    "Positive": "solve._positive",
+    "Scenario": "io._scenario",
+    "Simulation": "solve._simulation",
+    "load_scenario": "io._scenario",
+    "simulate": "solve._simulate",
+}
+
+__all__ = [
+    "AbstractModel",
+    "DifferentialInfectivity",
+    "EpijaxWarning",
+    "Flow",
+    "InputError",
+    "Milstein",
+    "MultigroupSEIR",
+    "MultigroupSIR",
+    "Noise",
+    "NoisyTransmissionSIR",
+    "Positive",
+    "Scenario",
+    "Simulation",
+    "load_scenario",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'epijax' has no attribute {name!r}")
+    value = getattr(importlib.import_module(f"epijax.{_HOMES[name]}"), name)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

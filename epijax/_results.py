@@ -1,0 +1,19 @@
+"""Conveniences that all results share."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from epijax._tracing import has_tracer
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plain(value: Any) -> Any:
+    """A Python number in place of a single known value; anything else as it is."""
+    return value if has_tracer(value) or value.ndim else value.item()
+
+
+def draw(kind: str, *args: Any) -> "Figure":
+    """A result's figure. The one place where a result reaches up into `report`, on demand."""
+    return importlib.import_module(f"epijax.report._{kind}_plot").plot(*args)

@@ -1,0 +1,1 @@
+"""Models: flows, noise, the abstract model, the five systems, and knobs."""

@@ -1,0 +1,106 @@
+"""Knobs: the one way of naming what to vary, in sweeps, searches, controls and fits."""
+
+import dataclasses
+import re
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from epijax._errors import InputError, unknown
+from epijax.models._model import AbstractModel
+from epijax.models._parameters import as_array
+
+_ENTRY = re.compile(r"\s*([^\W\d][\w.]*)\s*(?:\[\s*(\d{1,9}(?:\s*,\s*\d{1,9})*)\s*\])?\s*")
+_OUTER_COMMA = re.compile(r",(?![^\[]*\])")
+_SCALE = "scale:"
+_LONGEST = 10_000
+
+Parameters = dict[str, Float[Array, "..."]]
+
+
+def parameters(model: AbstractModel) -> Parameters:
+    """The arrays that knobs can name."""
+    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    return {
+        name: jnp.asarray(value)
+        for name, value in fields.items()
+        if isinstance(value, float) or eqx.is_inexact_array(value)
+    }
+
+
+def with_parameters(model: AbstractModel, values: Parameters) -> AbstractModel:
+    return eqx.tree_at(lambda m: [getattr(m, name) for name in values], model, list(values.values()))
+
+
+class Entry(NamedTuple):
+    name: str
+    index: tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Knob:
+    """`noise_i`, `noise_i[0]`, `transmission[0,1]` or `scale:noise_e,noise_i`."""
+
+    text: str
+    entries: tuple[Entry, ...]
+    scales: bool
+
+    @staticmethod
+    def parse(text: str, known: Parameters) -> "Knob":
+        if not isinstance(text, str) or len(text) > _LONGEST:
+            raise InputError(f"A knob is a short text such as 'noise_i[0]', not {text!r:.60}.")
+        body = text.strip().removeprefix(_SCALE)
+        scales = body != text.strip()
+        entries = []
+        for part in _OUTER_COMMA.split(body) if scales else [body]:
+            match = _ENTRY.fullmatch(part)
+            if match is None:
+                raise InputError(
+                    f"Cannot read the knob {text!r:.200}. Write a parameter (noise_i), an entry "
+                    "(noise_i[0], transmission[0,1]) or a common factor (scale:noise_e,noise_i)."
+                )
+            name, index = match[1], tuple(int(i) for i in match[2].split(",")) if match[2] else ()
+            if name not in known:
+                raise unknown("parameter", name, known)
+            shape = known[name].shape
+            if len(index) > len(shape) or any(i >= n for i, n in zip(index, shape, strict=False)):
+                raise InputError(
+                    f"The knob {part.strip()!r} is out of range: {name} has shape {shape}, "
+                    "and entries count from 0."
+                )
+            entries.append(Entry(name, index))
+        return Knob(text, tuple(entries), scales)
+
+    def masks(self, values: Parameters) -> dict[str, np.ndarray]:
+        """For each parameter named, which of its entries the knob moves."""
+        masks = {entry.name: np.zeros(values[entry.name].shape, bool) for entry in self.entries}
+        for name, index in self.entries:
+            masks[name][index] = True
+        return masks
+
+    def shape(self, values: Parameters) -> tuple[int, ...]:
+        """The shape of a setting that gives each entry its own value."""
+        name, index = self.entries[0]
+        return () if self.scales else values[name].shape[len(index) :]
+
+    def turn(self, values: Parameters, setting: ArrayLike) -> Parameters:
+        """`values` with the knob at `setting`: one number, or an array of the knob's `shape`."""
+        setting = as_array(self.text, setting)
+        if setting.shape not in ((), self.shape(values)):
+            raise InputError(
+                f"{self.text} takes one number or an array of shape {self.shape(values)}, "
+                f"not one of shape {setting.shape}."
+            )
+        turned = dict(values)
+        for name, mask in self.masks(values).items():
+            old = values[name]
+            new = jnp.broadcast_to(jnp.asarray(setting, old.dtype), old.shape)
+            turned[name] = jnp.where(mask, old * new if self.scales else new, old)
+        return turned
+
+    def apply(self, model: AbstractModel, setting: ArrayLike) -> AbstractModel:
+        turned = self.turn(parameters(model), setting)
+        return with_parameters(model, {name: turned[name] for name, _ in self.entries})

@@ -1,0 +1,54 @@
+"""The abstract model, from which everything else is derived."""
+
+import abc
+from collections.abc import Mapping, Sequence
+
+import diffrax
+import equinox as eqx
+from jaxtyping import ArrayLike
+
+from epijax.models._flows import Flow, Noise, PerGroup, State, Time
+
+
+class AbstractModel(eqx.Module):
+    """A stochastic epidemic model: compartments, the flows between them, and where noise enters.
+
+    A subclass holds its parameters as fields and states:
+
+    - `compartments`: their names, or a mapping from each name to its number of groups;
+    - `infected`: those that carry infection;
+    - `flows` and `compartment_noise`.
+    """
+
+    compartments: eqx.AbstractVar[Sequence[str] | Mapping[str, int]]
+    infected: eqx.AbstractVar[Sequence[str]]
+
+    @abc.abstractmethod
+    def flows(self, t: Time, x: State) -> Sequence[Flow]:
+        """The flows at time `t`, where `x[name]` holds a compartment's size in each group."""
+
+    @abc.abstractmethod
+    def compartment_noise(self, t: Time) -> Mapping[str, PerGroup | Noise]:
+        """The intensity σ of the noise σX dW, for each compartment X that has any."""
+
+    # The methods below import late because what they derive is itself written against this class.
+
+    def state(self, values: Mapping[str, ArrayLike | Sequence[float]]) -> State:
+        """A full, checked state. One number stands for every group; what is left out is 0."""
+        from epijax.models._dynamics import Dynamics
+
+        return Dynamics.of(self).state(values)
+
+    @property
+    def brownian_shape(self) -> tuple[int]:
+        """The shape of the Brownian motion that `terms` needs."""
+        from epijax.models._dynamics import Dynamics
+
+        return (Dynamics.of(self).structure.width,)
+
+    def terms(self, brownian: diffrax.AbstractPath) -> diffrax.MultiTerm:
+        """Drift and diffusion for `diffrax.diffeqsolve`, whose `y0` is a `state`."""
+        from epijax.models._dynamics import Dynamics
+        from epijax.models._terms import make_terms
+
+        return make_terms(Dynamics.of(self), brownian)

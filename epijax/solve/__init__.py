@@ -1,0 +1,1 @@
+"""Solving: Brownian increments, diffrax solvers, ensembles, summaries and devices."""

@@ -1,0 +1,107 @@
+"""What the machine offers: cores, devices, memory, and how to compile for them."""
+
+import collections
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+
+from epijax._tracing import is_eager
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def workers() -> int:
+    """How many tiles can run at once."""
+    if not on_cpu():
+        return jax.local_device_count()
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def host_memory() -> int:
+    """Bytes of memory, allowing for a container's limit."""
+    limits = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits, default=16 * 2**30)
+
+
+def tile_memory() -> int:
+    """Bytes that the arrays of one tile may take."""
+    if on_cpu():
+        return 32 * 2**20
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 8 * 2**30) // 8
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """XLA keeps to 256-bit vectors unless told; with AVX-512 the engine is half as fast again."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    if not on_cpu():
+        return {}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def tuned(function: Callable[..., R], donate: int | None = None) -> Callable[..., R]:
+    """`eqx.filter_jit`, with the compiler's options where JAX takes them: at the outermost call."""
+
+    def call(static: tuple, *arrays: Any) -> R:
+        return function(*eqx.combine(arrays, jax.tree.unflatten(*static)))
+
+    @functools.cache
+    def jitted(outermost: bool) -> Callable[..., R]:
+        if not outermost:
+            return jax.jit(call, static_argnums=0)
+        donated = () if donate is None else donate + 1
+        options = _compiler_options()
+        return jax.jit(call, static_argnums=0, donate_argnums=donated, compiler_options=options)
+
+    def run(*args: Any) -> R:
+        arrays, rest = eqx.partition(args, eqx.is_array)
+        leaves, shape = jax.tree.flatten(rest)
+        return jitted(is_eager(arrays))((shape, tuple(leaves)), *arrays)
+
+    return run
+
+
+def in_parallel(task: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """`map(task, items)` in order, a thread to each core or device, holding few results at once.
+
+    XLA runs one small loop on one core, and lets go of Python's lock while it does.
+    """
+    devices, wide = jax.local_devices(), jax.config.read("jax_enable_x64")
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+
+    def run(number: int, item: T) -> R:
+        # JAX's context managers are local to a thread.
+        device = chosen or (None if on_cpu() else devices[number % len(devices)])
+        with jax.enable_x64(wide), jax.default_device(device):
+            return jax.block_until_ready(task(item))
+
+    pool, waiting = ThreadPoolExecutor(workers()), collections.deque()
+    try:
+        for number, item in enumerate(items):
+            waiting.append(pool.submit(run, number, item))
+            if len(waiting) > workers():
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

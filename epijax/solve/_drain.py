@@ -1,0 +1,94 @@
+"""The deterministic part of the positive step: compartments drain in turn, at frozen rates."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from epijax._tracing import safe_divide
+from epijax.models._dynamics import Dynamics, Vector, add_to
+from epijax.models._flows import Flow, State, Time, total
+
+Move = Callable[[State], None]
+
+
+class Sweep(NamedTuple):
+    moves: list[Move]
+
+    def forward(self, y: State) -> State:
+        y = dict(y)
+        for move in self.moves:
+            move(y)
+        return y
+
+    def backward(self, y: State) -> State:
+        return Sweep(self.moves[::-1]).forward(y)
+
+
+class _Decay(NamedTuple):
+    """Shares after an exposure z = rate × time, with e^z replaced by its series to z⁴.
+
+    That polynomial is positive for every real z, and is cheaper than the exponential.
+    """
+
+    kept: Vector  # e^−z
+    mean: Vector  # (1 − e^−z)/z, so that kept + z·mean is exactly 1
+    mean_of_arrivals: Vector  # (1 − mean)/z
+
+    @staticmethod
+    def of(z: Vector) -> "_Decay":
+        tail = 1 / 2 + z * (1 / 6 + z * (1 / 24))
+        # Two divisions in place of one, so that a huge z overflows to the right limit.
+        ratio = 1 / (1 + z * tail)
+        mean = 1 / (ratio + z)
+        return _Decay(ratio * mean, mean, mean * (1 - ratio * tail))
+
+
+def _exposure(flow: Flow, span: Time, y: State) -> Vector:
+    """The flow's rate per head of its source, times `span`."""
+    if flow.rate is not None:
+        return jnp.asarray(flow.rate) * span
+    # An absolute flow slows down as its source runs dry.
+    amount, source = jnp.asarray(flow.inflow) * span, y[flow.source or ""]
+    return safe_divide(amount, source + jnp.finfo(source.dtype).eps * jnp.abs(amount))
+
+
+def _move(name: str, exits: list[Flow], entries: list[Flow], span: Time, at: State) -> Move:
+    """Solve x' = entries − x Σ exits for the compartment `name`, delivering what leaves."""
+    exposures = [_exposure(flow, span, at) for flow in exits]
+    arrivals = [jnp.asarray(flow.inflow) * span for flow in entries]
+    z = sum((total(e) if e.size > at[name].size else e for e in exposures), jnp.zeros_like(at[name]))
+    decay, arriving = _Decay.of(z), sum(arrivals)
+
+    def move(y: State) -> None:
+        present = y[name] * decay.mean
+        y[name] = y[name] * decay.kept
+        if entries:
+            present = present + arriving * decay.mean_of_arrivals
+            y[name] = y[name] + arriving * decay.mean
+        for flow, exposure in zip(exits, exposures, strict=True):
+            add_to(y, flow.target, exposure * present)
+            add_to(y, flow.name, exposure * present)
+        for flow, amount in zip(entries, arrivals, strict=True):
+            add_to(y, flow.name, amount)
+
+    return move
+
+
+def sweep(dynamics: Dynamics, t: Time, span: Time, at: State) -> Sweep:
+    """The moves that advance the flows by `span`, with their rates taken at the state `at`.
+
+    Births and deaths are solved together, apart from the transfers. So a population whose births
+    balance its deaths stays exactly constant, and the disease-free state is a fixed point.
+    """
+    flows = dynamics.flows(t, at)
+    exchanges, transfers = [], []
+    for name in dynamics.structure.sizes:
+        births = [f for f in flows if f.source is None and f.target == name]
+        deaths = [f for f in flows if f.source == name and f.target is None]
+        onward = [f for f in flows if f.source == name and f.target is not None]
+        if births or deaths:
+            exchanges.append(_move(name, deaths, births, span, at))
+        if onward:
+            transfers.append(_move(name, onward, [], span, at))
+    return Sweep(exchanges + transfers)

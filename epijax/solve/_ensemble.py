@@ -1,0 +1,234 @@
+"""The engine's outer part: cutting an ensemble into tiles, running them, and joining the results.
+
+Called directly, tiles run on threads, in legs short enough to show progress and to be interrupted.
+Under a JAX transformation they run in a loop that is sharded over the devices.
+"""
+
+import dataclasses
+import functools
+import math
+import operator
+import threading
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+
+from epijax._errors import InputError
+from epijax._progress import progress
+from epijax._tracing import is_eager
+from epijax.solve import _devices
+from epijax.solve._brownian import check_key, stream_keys
+from epijax.solve._devices import in_parallel, tuned
+from epijax.solve._grid import Grid, make_grid
+from epijax.solve._loops import repeat, two_levels
+from epijax.solve._walk import AbstractWalker, Carry, Keep, Tile, Walked, merge
+
+MAX_PATHS = 1_000_000_000
+
+# On a CPU a tile's state and a block's noise should stay in a core's own cache.
+_CPU_TILE_ENTRIES = 8192
+_CPU_BLOCK_ENTRIES = 65_536
+_LONGEST_BLOCK = 128
+_LEG_ENTRIES = 200_000_000  # about a third of a second
+
+
+class Ensemble(NamedTuple):
+    """A run, planned. `tile` is its first tile."""
+
+    tile: Tile
+    paths: int
+    blocks: int | Int[Array, ""]
+    eager: bool
+
+    @property
+    def grid(self) -> Grid:
+        return self.tile.grid
+
+    @property
+    def kept_bytes(self) -> int:
+        shapes = eqx.filter_eval_shape(_finish_unwalked, self.tile)
+        return _bytes((shapes.failed, shapes.each)) // self.tile.size * self.paths
+
+
+def check_count(name: str, value: Any, most: int, least: int = 1) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        count = least - 1
+    if not least <= count <= most or isinstance(value, bool):
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return count
+
+
+def _bytes(shapes: PyTree) -> int:
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes))
+
+
+def _tile_size(paths: int, entries: int, bytes_per_path: int, lanes: int) -> int:
+    most = max(_devices.tile_memory() // bytes_per_path, 1)
+    if _devices.on_cpu():
+        most = min(most, max(_CPU_TILE_ENTRIES // entries, 64), 1024)
+    tiles = -(-paths // most)
+    if paths >= 32 * lanes:
+        tiles = lanes * -(-tiles // lanes)
+    size = -(-paths // tiles)
+    # Whole vectors, and few different sizes to compile for.
+    unit = max(16, 2 ** (size.bit_length() - 4))
+    return size if size < 16 else unit * -(-size // unit)
+
+
+def _block_length(counts: np.ndarray | None, noise_entries: int) -> int:
+    """The length that wastes least on skipped steps and on starting blocks."""
+    most = _CPU_BLOCK_ENTRIES // max(noise_entries, 1) if _devices.on_cpu() else 4
+    most = min(max(most, 1), _LONGEST_BLOCK)
+    if counts is None:
+        return min(most, 4)
+    lengths, repeats = np.unique(counts, return_counts=True)
+
+    def cost(block: int) -> float:
+        skipping = 1.15 if np.any(lengths % block) else 1
+        return float(-(-lengths // block) @ repeats) * (block + 0.5) * skipping
+
+    return min(range(1, most + 1), key=cost)
+
+
+def plan(
+    walker: AbstractWalker, times: Any, dt: Any, key: PRNGKeyArray, paths: int, keep: Keep, dtype: Any
+) -> Ensemble:
+    check_key(key)
+    paths = check_count("paths", paths, MAX_PATHS)
+    grid, counts = make_grid(times, dt, dtype)
+    keys, eager = _stream_keys(key, walker.structure.pairs), is_eager((walker, grid, key))
+    tile = Tile(walker, grid, keys, jnp.uint32(0), jnp.uint32(paths), 1, 1, True, keep)
+
+    entries = sum(walker.structure.sizes.values())
+    held = _bytes(eqx.filter_eval_shape(_start, tile)) + 64 * entries
+    size = _tile_size(paths, entries, held, _devices.workers() if eager else jax.local_device_count())
+    block = _block_length(counts, size * walker.structure.width)
+    if counts is None:
+        blocks, ragged = jnp.sum(-(-grid.counts // block)), True
+    else:
+        blocks = int(np.sum(-(-counts // block)))
+        spare = not eager and math.prod(two_levels(blocks)) > blocks
+        ragged = bool(np.any(counts % block)) or spare
+    return Ensemble(dataclasses.replace(tile, size=size, block=block, ragged=ragged), paths, blocks, eager)
+
+
+def run(ensemble: Ensemble, label: str = "Simulating") -> Walked:
+    needed, memory = ensemble.kept_bytes, _devices.host_memory()
+    if needed > 0.8 * memory:
+        raise InputError(
+            f"Keeping this run would take {needed / 1e9:,.1f} GB, and the machine has "
+            f'{memory / 1e9:,.1f} GB. Keep only the "summary" or the "final" state, or ask for '
+            "fewer paths or output times."
+        )
+    if not ensemble.eager:
+        return _run_traced(ensemble.tile, ensemble.paths, ensemble.blocks)
+    kept, pooled, done = None, None, 0
+    for part in run_tiles(ensemble, label):
+        pooled = part.pooled if pooled is None else _merge(pooled, part.pooled)
+        arrays, count = (part.failed, part.each), len(part.failed)
+        if kept is None:
+            kept = jax.tree.map(lambda x: _aligned((ensemble.paths, *x.shape[1:]), x.dtype), arrays)
+        for whole, piece in zip(jax.tree.leaves(kept), jax.tree.leaves(arrays), strict=True):
+            whole[done : done + count] = piece
+        done += count
+    failed, each = jax.device_put(kept, may_alias=True)
+    return Walked(failed, each, pooled or {})
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that JAX can adopt on a CPU without copying it."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def run_tiles(ensemble: Ensemble, label: str) -> Iterator[Walked]:
+    """Each tile's result in turn, with NumPy arrays for its own paths."""
+    first, paths, blocks = ensemble.tile, ensemble.paths, int(ensemble.blocks)
+    entries = first.size * first.block * sum(first.walker.structure.sizes.values())
+    leg = max(_LEG_ENTRIES // max(entries, 256 * first.block), 1)
+    starts, stopped = range(0, paths, first.size), threading.Event()
+
+    def work(start: int) -> Walked | None:
+        tile = eqx.tree_at(lambda tile: tile.first, first, np.uint32(start))
+        if blocks <= leg:
+            walked = jax.block_until_ready(_whole(tile, np.int32(blocks)))
+            advance(blocks)
+        else:
+            carry = _start(tile)
+            for done in range(0, blocks, leg):
+                if stopped.is_set():
+                    return None
+                turns = min(leg, blocks - done)
+                carry = jax.block_until_ready(_leg(tile, carry, np.int32(turns)))
+                advance(turns)
+            walked = _finish(tile, carry)
+        own = jax.tree.map(lambda x: np.asarray(x)[: paths - start], (walked.failed, walked.each))
+        return Walked(*own, walked.pooled)
+
+    with progress(label, len(starts) * blocks) as advance:
+        try:
+            yield from filter(None, in_parallel(work, starts))
+        finally:
+            stopped.set()
+
+
+def _advance(tile: Tile, carry: Carry, turns: Int[Array, ""]) -> Carry:
+    return lax.fori_loop(jnp.zeros_like(turns), turns, lambda _, carry: tile(carry), carry)
+
+
+_stream_keys = jax.jit(stream_keys, static_argnums=1)
+_merge = jax.jit(merge)
+_start = tuned(Tile.start)
+_leg = tuned(_advance, donate=1)
+_finish = tuned(Tile.finish)
+_finish_unwalked = tuned(lambda tile: tile.finish(tile.start()))
+_whole = tuned(lambda tile, turns: tile.finish(_advance(tile, tile.start(), turns)))
+
+
+@eqx.filter_jit
+def _run_traced(first: Tile, paths: int, blocks: int | Int[Array, ""]) -> Walked:
+    tiles = -(-paths // first.size)
+    devices = jax.local_devices()[:tiles]
+    starts = first.size * jnp.arange(len(devices) * -(-tiles // len(devices)), dtype=jnp.uint32)
+    arrays, static = eqx.partition((first, blocks), eqx.is_array)
+
+    def on_one_device(arrays: PyTree, starts: Array) -> Walked:
+        first, blocks = eqx.combine(arrays, static)
+
+        def one_tile(pooled: PyTree, start: Array) -> tuple[PyTree, PyTree]:
+            tile = eqx.tree_at(lambda tile: tile.first, first, start)
+            walked = tile.finish(repeat(tile, tile.start(), blocks))
+            return merge(pooled, walked.pooled), (walked.failed, walked.each)
+
+        # A tile past the last path has nothing in its moments.
+        nothing = _finish_unwalked(eqx.tree_at(lambda tile: tile.first, first, first.paths)).pooled
+        pooled, (failed, each) = lax.scan(one_tile, lax.stop_gradient(nothing), starts)
+        return Walked(failed, each, jax.tree.map(lambda x: x[None], pooled))
+
+    if len(devices) > 1:
+        split = PartitionSpec("tiles")
+        walked = jax.shard_map(
+            on_one_device,
+            mesh=Mesh(devices, ("tiles",)),
+            in_specs=(PartitionSpec(), split),
+            out_specs=split,
+            check_vma=False,
+        )(arrays, starts)
+    else:
+        walked = on_one_device(arrays, starts)
+    parts = [jax.tree.map(operator.itemgetter(d), walked.pooled) for d in range(len(devices))]
+    failed, each = jax.tree.map(
+        lambda x: x.reshape(-1, *x.shape[2:])[:paths], (walked.failed, walked.each)
+    )
+    return Walked(failed, each, functools.reduce(merge, parts))

@@ -1,0 +1,78 @@
+"""Loops whose reverse derivative is checkpointed."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+Carry = TypeVar("Carry")
+Body = Callable[[Carry], Carry]
+
+# A loop of unknown length is differentiated as nested loops of known length, which skip what is
+# not needed. They reach _WIDTH ** _DEPTH turns.
+_WIDTH, _DEPTH = 64, 4
+
+
+def two_levels(turns: int) -> tuple[int, int]:
+    """(outer, inner), both near √turns, whose product covers `turns` with little to spare."""
+    root = math.sqrt(turns)
+    choices = range(math.ceil(root / 4), math.ceil(root) + 1)
+    inner = min(choices, key=lambda n: (-turns % n, -n))
+    return -(-turns // inner), inner
+
+
+def _scan(body: Body[Carry], carry: Carry, turns: int) -> Carry:
+    return lax.scan(lambda carry, _: (body(carry), None), carry, length=turns)[0]
+
+
+def repeat(body: Body[Carry], carry: Carry, turns: int | Int[Array, ""]) -> Carry:
+    """Apply the module `body` at least `turns` times: it must do nothing once its work is done."""
+    if not isinstance(turns, int):
+        return _repeat_traced(body, carry, turns)
+    outer, inner = two_levels(turns)
+    leg = jax.checkpoint(lambda carry: _scan(body, carry, inner), prevent_cse=False)
+    return _scan(leg, carry, outer)
+
+
+@jax.custom_batching.custom_vmap
+def _most(turns: Int[Array, ""]) -> Int[Array, ""]:
+    """The largest over any `vmap`, which would otherwise run both sides of every condition."""
+    return turns
+
+
+@_most.def_vmap
+def _most_of_batch(size: int, batched: object, turns: Int[Array, " batch"]) -> tuple[Array, bool]:
+    return _most(jnp.max(turns)), False
+
+
+@eqx.filter_custom_jvp
+def _repeat_traced(body: Body[Carry], carry: Carry, turns: Int[Array, ""]) -> Carry:
+    return lax.fori_loop(0, _most(turns), lambda _, carry: body(carry), carry)
+
+
+@_repeat_traced.def_jvp
+def _repeat_traced_jvp(primals: tuple, tangents: tuple) -> tuple:
+    turns = _most(primals[2])
+
+    def nest(body: Body[Carry], carry: Carry, first: Array, depth: int) -> Carry:
+        if depth == 0:
+            return body(carry)
+
+        def part(carry: Carry, start: Array) -> tuple[Carry, None]:
+            def run(carry: Carry) -> Carry:
+                return nest(body, carry, start, depth - 1)
+
+            return lax.cond(start < turns, run, lambda carry: carry, carry), None
+
+        starts = first + _WIDTH ** (depth - 1) * jnp.arange(_WIDTH)
+        return lax.scan(jax.checkpoint(part, prevent_cse=False), carry, starts)[0]
+
+    def whole(body: Body[Carry], carry: Carry) -> Carry:
+        return nest(body, carry, jnp.array(0), _DEPTH)
+
+    return eqx.filter_jvp(whole, primals[:2], tangents[:2])

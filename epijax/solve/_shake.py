@@ -1,0 +1,79 @@
+"""The random part of the positive step."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from epijax._tracing import safe_divide
+from epijax.models._dynamics import Dynamics, Vector, add_to
+from epijax.models._flows import State, Time, total
+from epijax.models._structure import Channel
+
+
+def shake(dynamics: Dynamics, t: Time, h: Time, y: State, dw: Float[Array, " width"]) -> State:
+    """Apply each channel's noise over a step of length `h`, one channel after another."""
+    y = dict(y)
+    for channel in dynamics.structure.channels:
+        _BY_KIND[channel.kind](dynamics, t, h, y, channel, dw[channel.rows])
+    return y
+
+
+def _compartment(
+    dynamics: Dynamics, t: Time, h: Time, y: State, channel: Channel, dw: Vector
+) -> None:
+    """The exact solution of dX = σ(X − X*) dW."""
+    name = channel.compartment
+    noise = dynamics.noise(t, y)[name]
+    factor = jnp.exp(noise.intensity * (dw - noise.intensity * (h / 2)))
+    if noise.around is None:
+        y[name] = y[name] * factor
+    else:
+        y[name] = noise.around + (y[name] - noise.around) * factor
+
+
+def _flow(dynamics: Dynamics, t: Time, h: Time, y: State, channel: Channel, dw: Vector) -> None:
+    """Milstein's step in log(target/source), with their sum held fixed.
+
+    For noise σSI that variable has additive noise. A flow with one end steps in its logarithm.
+    """
+    edge = dynamics.structure.edges[channel.flow]
+    # Just off zero, a noise that vanishes with a compartment has its proper ratio to it.
+    floor = float(jnp.finfo(dw.dtype).tiny) ** 0.3
+    near = jax.tree.map(lambda x: x + floor, y)
+    amplitude = dynamics.amplitudes(t, near)[dynamics.structure.channels.index(channel)]
+    slope = dynamics.self_slope(t, near, channel)
+
+    def share(state: State, name: str) -> Vector:
+        # A compartment without groups lends each group of the flow an equal part.
+        return state[name] * (state[name].shape[0] / channel.size)
+
+    def log_factor(name: str, sign: int) -> tuple[Vector, Vector, Vector]:
+        ratio = sign * amplitude / share(near, name)
+        # Where the noise outweighs the compartment, the equation itself would cross zero.
+        # Limiting the relative noise to 1 per step keeps the factor's mean at 1.
+        limit = jax.lax.rsqrt(jnp.asarray(h, dw.dtype))
+        ratio = jnp.clip(ratio, -limit, limit)
+        curve = sign * slope / share(near, name) - ratio**2
+        return ratio * (dw - ratio * (h / 2)), jnp.clip(curve * h, -1, 1), ratio**2 * h
+
+    ends = {name: sign for name, sign in [(edge.source, -1), (edge.target, 1)] if name is not None}
+    parts = {name: log_factor(name, sign) for name, sign in ends.items()}
+    # Milstein's term is an expansion in the relative noise, and fades where that is not small.
+    fade = 1 / (1 + (4 * sum(size for _, _, size in parts.values())) ** 4)
+    old = {name: share(y, name) for name in ends}
+    new = {
+        name: old[name] * jnp.exp(main + fade * curve * (dw**2 / h - 1) / 2)
+        for name, (main, curve, _) in parts.items()
+    }
+    if len(ends) == 2:
+        # The floor keeps the quotient's derivative finite when both ends have all but vanished.
+        before, after = sum(old.values()), sum(new.values())
+        scale = safe_divide(before, jnp.where(after > floor, after, 0), otherwise=1)
+        new = {name: value * scale for name, value in new.items()}
+    name, sign = next(iter(ends.items()))
+    add_to(y, edge.name, sign * (new[name] - old[name]))
+    for name, value in new.items():
+        y[name] = total(value) if y[name].size < value.size else value
+
+
+_BY_KIND = {"compartment": _compartment, "flow": _flow}

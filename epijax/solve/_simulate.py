@@ -1,0 +1,121 @@
+"""`simulate`."""
+
+from collections.abc import Mapping, Sequence
+from typing import get_args
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from epijax._errors import unknown, warn
+from epijax._tracing import detach, float_type, is_eager, known
+from epijax.models._dynamics import Dynamics
+from epijax.models._model import AbstractModel
+from epijax.models._parameters import Values
+from epijax.solve._default_step import default_step
+from epijax.solve._ensemble import Ensemble, plan, run
+from epijax.solve._grid import check_times
+from epijax.solve._noise_checks import commutes, crossings
+from epijax.solve._path_walker import PathWalker, check_track
+from epijax.solve._simulation import Simulation
+from epijax.solve._stepper import Method, Stepper, method_name, solver_for
+from epijax.solve._walk import Keep, Walked
+
+
+def simulate(
+    model: AbstractModel,
+    initial: Mapping[str, Values],
+    times: Values,
+    *,
+    key: PRNGKeyArray,
+    paths: int = 1,
+    dt: ArrayLike | None = None,
+    method: Method = "positive",
+    keep: Keep = "paths",
+    track: str | Sequence[str] = (),
+) -> Simulation:
+    """Simulate `paths` independent paths, and report them at `times`, the first being the start.
+
+    Args:
+        initial: each compartment's size, as one number or one per group. Those left out are 0.
+        key: path number p is the same for a given key, however many others are run.
+        dt: the longest step. It is shortened where needed to land on each output time. By default
+            it is chosen from the model's rates and noise; the result's `dt` tells.
+        method: "positive", "milstein", "euler", or a diffrax Itô solver.
+        keep: every path ("paths"), every path's last state ("final"), or the mean, standard
+            deviation and minimum over paths at each time ("summary").
+        track: further series to compute. A flow's name gives its total since the start, and
+            "average:I" the time average of I since the start.
+    """
+    if keep not in get_args(Keep):
+        raise unknown("value of keep", keep, get_args(Keep))
+    walker, dt = prepare(model, initial, times, dt, method, track)
+    ensemble = plan(walker, times, dt, key, paths, keep, float_type(model))
+    return conclude(walker, ensemble, run(ensemble))
+
+
+def prepare(
+    model: AbstractModel,
+    initial: Mapping[str, Values],
+    times: Values,
+    dt: ArrayLike | None,
+    method: Method,
+    track: str | Sequence[str] = (),
+) -> tuple[PathWalker, ArrayLike]:
+    """The walker for these arguments, checked, and the step to take."""
+    dynamics, solver = Dynamics.of(model, lean=True), solver_for(method)
+    y, span = dynamics.state(initial), check_times(times)
+    begin = jnp.asarray(span[0], float_type(model))
+    walker = PathWalker(Stepper(dynamics, solver), y, begin, check_track(dynamics.structure, track))
+    _warn_of_noise(detach(walker))
+    return walker, default_step(dynamics, y, span[0], span[-1], solver) if dt is None else dt
+
+
+def conclude(walker: PathWalker, ensemble: Ensemble, walked: Walked) -> Simulation:
+    method, keep, grid = method_name(walker.stepper.solver), ensemble.tile.keep, ensemble.grid
+    warn_of_failures(walked.failed, method)
+    return Simulation(
+        times=grid.times[-1:] if keep == "final" else grid.times,
+        failed=walked.failed,
+        method=method,
+        keep=keep,
+        compartments=tuple(walker.structure.sizes),
+        _tracked=walker.track,
+        _dt=grid.dt,
+        _each=walked.each,
+        _pooled=walked.pooled,
+    )
+
+
+def warn_of_failures(failed: ArrayLike, method: str) -> None:
+    flags = known(failed)
+    if flags is None or not flags.any():
+        return
+    remedy = (
+        "The positive method fails only where a rate is negative or not finite, or the model "
+        "itself overflows: check the rates."
+        if method == "positive"
+        else 'Use the method "positive", or a smaller dt.'
+    )
+    warn(
+        f"{np.sum(flags):,} of {flags.size:,} paths ({flags.mean():.1%}) turned negative or "
+        f"non-finite with the method {method}. Summaries leave them out, which biases them. {remedy}"
+    )
+
+
+def _warn_of_noise(walker: PathWalker) -> None:
+    dynamics, method = walker.stepper.dynamics, method_name(walker.stepper.solver)
+    if all(c.kind == "compartment" for c in dynamics.structure.channels) or not is_eager(walker):
+        return
+    probe = (dynamics, walker.begin, walker.initial)
+    if method == "milstein" and not commutes(*probe):
+        warn(
+            "This model's noises do not commute, so Milstein's strong order is 1/2, not 1. Means "
+            "and distributions keep their accuracy; for accurate single paths, take a smaller dt."
+        )
+    if method == "positive":
+        for finding in (text for text, found in crossings(*probe).items() if found):
+            warn(
+                f"The noise on {finding}, so the equation itself can go negative. The positive "
+                "method weakens that noise near 0. To avoid this, make it proportional to both ends."
+            )

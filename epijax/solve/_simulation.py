@@ -1,0 +1,162 @@
+"""The result of `simulate`."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from epijax._errors import InputError, listing, unknown
+from epijax._results import draw, plain
+from epijax.solve._summaries import Moments
+from epijax.solve._walk import Keep
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+Series = Float[Array, "times groups"]
+STATISTICS = ("mean", "stderr", "sd", "min")
+
+
+class Simulation(eqx.Module):
+    """An ensemble. `run["I"]` has the axes (paths, times, groups).
+
+    Paths that turned negative or non-finite are marked in `failed`. Indexing gives them as they
+    were computed; the statistics leave them out at every time.
+    """
+
+    times: Float[Array, " times"]
+    failed: Bool[Array, " paths"]
+    method: str = eqx.field(static=True)
+    keep: Keep = eqx.field(static=True)
+    compartments: tuple[str, ...] = eqx.field(static=True)
+    _tracked: tuple[str, ...] = eqx.field(static=True)
+    _dt: Float[Array, ""]
+    _each: dict[str, Float[Array, "paths times groups"]]
+    _pooled: dict[str, Moments]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The compartments, then the tracked series."""
+        return self.compartments + self._tracked
+
+    @property
+    def paths(self) -> int:
+        return self.failed.shape[-1]
+
+    @property
+    def failed_paths(self) -> Any:
+        return plain(self.failed.sum(-1))
+
+    @property
+    def dt(self) -> Any:
+        """The longest step that was taken."""
+        return plain(self._dt)
+
+    def _check(self, name: str) -> None:
+        if name not in self.names:
+            raise unknown("series (flows and time averages need `track`):", name, self.names)
+
+    def __getitem__(self, name: str) -> Float[Array, "paths times groups"]:
+        self._check(name)
+        if self.keep == "summary":
+            raise InputError(
+                f'Only a summary was kept: use .mean("{name}") or .sd("{name}"), '
+                'or simulate with keep="paths".'
+            )
+        return self._each[name]
+
+    def _statistic(self, which: str, name: str) -> Series:
+        self._check(name)
+        if self.failed.ndim > 1:  # the result of a vmap
+            return eqx.filter_vmap(lambda run: run._statistic(which, name))(self)
+        if self.keep == "summary":
+            return getattr(self._pooled[name], which)
+        return _of_paths(which, self._each[name], self.failed)
+
+    def mean(self, name: str) -> Series:
+        return self._statistic("mean", name)
+
+    def stderr(self, name: str) -> Series:
+        """The standard error of `mean`. NaN with fewer than two paths, as is `sd`."""
+        return self._statistic("stderr", name)
+
+    def sd(self, name: str) -> Series:
+        return self._statistic("sd", name)
+
+    def min(self, name: str) -> Series:
+        return self._statistic("min", name)
+
+    def to_xarray(self, groups: Sequence[str] | None = None) -> "xr.Dataset":
+        """A variable to a series, over (path or statistic, time, group), with `groups` as labels."""
+        import xarray as xr
+
+        if self.failed.ndim > 1:
+            raise InputError("This is a batch of runs. Take one: jax.tree.map(lambda x: x[0], run).")
+        summary = self.keep == "summary"
+        values = {
+            name: np.stack([self._statistic(s, name) for s in STATISTICS])
+            if summary
+            else np.asarray(self[name])
+            for name in self.names
+        }
+        lead = "statistic" if summary else "path"
+        coords: dict[str, Any] = {
+            lead: list(STATISTICS) if summary else np.arange(self.paths),
+            "time": np.asarray(self.times),
+            **group_axes([x.shape[-1] for x in values.values()], groups),
+        }
+        if not summary:
+            coords["failed"] = ("path", np.asarray(self.failed))
+        axis = {len(labels): name for name, labels in coords.items() if name.startswith("group")}
+        variables = {name: ((lead, "time", axis[x.shape[-1]]), x) for name, x in values.items()}
+        facts = ("method", "dt", "paths", "failed_paths")
+        return xr.Dataset(variables, coords, {fact: getattr(self, fact) for fact in facts})
+
+    def to_pandas(self, groups: Sequence[str] | None = None) -> "pd.DataFrame":
+        """A tidy table: a row to each series, time and group, and to each path if they were kept."""
+        return tidy(self.to_xarray(groups))
+
+    def plot(self, groups: Sequence[str] | None = None, time_unit: str | None = None) -> "Figure":
+        """The median, the 50% and 90% bands and a few paths; of a summary, the mean ± sd."""
+        return draw("simulation", self, groups, time_unit)
+
+    def __repr__(self) -> str:
+        return (
+            f"Simulation({listing(self.names)}; {self.paths:,} paths, {self.failed_paths} failed; "
+            f"{self.times.shape[-1]} times; method={self.method!r}, dt={self.dt}, keep={self.keep!r})"
+        )
+
+
+@eqx.filter_jit
+def _of_paths(which: str, values: Float[Array, "paths times groups"], failed: Array) -> Series:
+    return getattr(Moments.of(jnp.moveaxis(values, 0, -1), ~failed), which)
+
+
+def group_axes(sizes: Sequence[int], labels: Sequence[str] | None) -> dict[str, Any]:
+    """An axis for each number of groups. The largest is `group`, and takes the labels."""
+    largest = max(sizes)
+    if labels is not None and len(labels) != largest:
+        raise InputError(f"There are {len(labels)} labels for {largest} group(s).")
+    axes: dict[str, Any] = {"group": np.arange(largest) if labels is None else list(labels)}
+    for size in sorted(set(sizes) - {largest}):
+        axes[f"group_{size}"] = ["all"] if size == 1 else np.arange(size)
+    return axes
+
+
+def tidy(data: "xr.Dataset") -> "pd.DataFrame":
+    import pandas as pd
+
+    tables = []
+    for name, series in data.data_vars.items():
+        series = series.rename({series.dims[-1]: "group"})
+        wide = series.to_dataset("statistic") if "statistic" in series.dims else series.rename("value")
+        order = [dim for dim in series.dims if dim != "statistic"]
+        table = wide.to_dataframe(dim_order=order).reset_index()
+        table.insert(0, "series", name)
+        tables.append(table)
+    return pd.concat(tables, ignore_index=True)
