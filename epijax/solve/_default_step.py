@@ -70,7 +70,7 @@ def _fastest(dynamics: Dynamics, y: State, start: Scalar, end: Scalar) -> Scalar
     return jnp.nanmax(lax.scan(look, y, spans)[1])
 
 
-def round_step(step: Scalar) -> Scalar:
+def round_step(step: Scalar | float) -> Scalar:
     """The next lower of 1, 2, 2.5 and 5 times a power of ten."""
     numpy = jnp if known(step) is None else np
     power = numpy.floor(numpy.log10(numpy.asarray(step, float)))

@@ -22,11 +22,13 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def workers() -> int:
     """How many tiles can run at once."""
-    if not on_cpu():
-        return jax.local_device_count()
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return cores() if on_cpu() else jax.local_device_count()
 
 
 def host_memory() -> int:

@@ -100,13 +100,13 @@ def _block_length(counts: np.ndarray | None, noise_entries: int) -> int:
 
 
 def plan(
-    walker: AbstractWalker, times: Any, dt: Any, key: PRNGKeyArray, paths: int, keep: Keep, dtype: Any
+    walker: AbstractWalker, times: Any, dt: Any, key: PRNGKeyArray, paths: int, keep: Keep, dtype: Any, pool: bool = False
 ) -> Ensemble:
     check_key(key)
     paths = check_count("paths", paths, MAX_PATHS)
     grid, counts = make_grid(times, dt, dtype)
     keys, eager = _stream_keys(key, walker.structure.pairs), is_eager((walker, grid, key))
-    tile = Tile(walker, grid, keys, jnp.uint32(0), jnp.uint32(paths), 1, 1, True, keep)
+    tile = Tile(walker, grid, keys, jnp.uint32(0), jnp.uint32(paths), 1, 1, True, keep, pool or keep == "summary")
 
     entries = sum(walker.structure.sizes.values())
     held = _bytes(eqx.filter_eval_shape(_start, tile)) + 64 * entries
@@ -133,7 +133,7 @@ def run(ensemble: Ensemble, label: str = "Simulating") -> Walked:
         return _run_traced(ensemble.tile, ensemble.paths, ensemble.blocks)
     kept, pooled, done = None, None, 0
     for part in run_tiles(ensemble, label):
-        pooled = part.pooled if pooled is None else _merge(pooled, part.pooled)
+        pooled = part.pooled if pooled is None else merge_now(pooled, part.pooled)
         arrays, count = (part.failed, part.each), len(part.failed)
         if kept is None:
             kept = jax.tree.map(lambda x: _aligned((ensemble.paths, *x.shape[1:]), x.dtype), arrays)
@@ -188,7 +188,7 @@ def _advance(tile: Tile, carry: Carry, turns: Int[Array, ""]) -> Carry:
 
 
 _stream_keys = jax.jit(stream_keys, static_argnums=1)
-_merge = jax.jit(merge)
+merge_now = jax.jit(merge)
 _start = tuned(Tile.start)
 _leg = tuned(_advance, donate=1)
 _finish = tuned(Tile.finish)

@@ -51,7 +51,9 @@ def simulate(
         raise unknown("value of keep", keep, get_args(Keep))
     walker, dt = prepare(model, initial, times, dt, method, track)
     ensemble = plan(walker, times, dt, key, paths, keep, float_type(model))
-    return conclude(walker, ensemble, run(ensemble))
+    result = as_simulation(walker, ensemble, run(ensemble))
+    warn_of_failures(result.failed, result.method)
+    return result
 
 
 def prepare(
@@ -71,9 +73,8 @@ def prepare(
     return walker, default_step(dynamics, y, span[0], span[-1], solver) if dt is None else dt
 
 
-def conclude(walker: PathWalker, ensemble: Ensemble, walked: Walked) -> Simulation:
+def as_simulation(walker: PathWalker, ensemble: Ensemble, walked: Walked) -> Simulation:
     method, keep, grid = method_name(walker.stepper.solver), ensemble.tile.keep, ensemble.grid
-    warn_of_failures(walked.failed, method)
     return Simulation(
         times=grid.times[-1:] if keep == "final" else grid.times,
         failed=walked.failed,

@@ -96,6 +96,7 @@ class Tile(eqx.Module):
     block: int = eqx.field(static=True)
     ragged: bool = eqx.field(static=True)  # whether a block may hold steps to be skipped
     keep: Keep = eqx.field(static=True)
+    pool: bool = eqx.field(static=True)  # whether to take moments
 
     def _numbers(self) -> UInt32[Array, " size"]:
         return self.first + jnp.arange(self.size, dtype=jnp.uint32)
@@ -150,7 +151,7 @@ class Tile(eqx.Module):
         if self.keep == "final":
             last = self._report(self.grid.times[-1], carry.state)
             reports = {name: x[None] for name, x in last.items()}
-        if self.keep == "summary":
-            kept = ~failed & (self._numbers() < self.paths)
-            return Walked(failed, {}, {name: Moments.of(x, kept) for name, x in reports.items()})
-        return Walked(failed, {name: jnp.moveaxis(x, -1, 0) for name, x in reports.items()}, {})
+        kept = ~failed & (self._numbers() < self.paths)
+        pooled = {name: Moments.of(x, kept) for name, x in reports.items() if self.pool}
+        each = {n: jnp.moveaxis(x, -1, 0) for n, x in reports.items() if self.keep != "summary"}
+        return Walked(failed, each, pooled)

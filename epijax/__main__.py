@@ -1,0 +1,3 @@
+from epijax.cli._main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The command line: a file to a command, each importing JAX only when it runs."""

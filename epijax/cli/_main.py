@@ -1,0 +1,52 @@
+"""The entry point: registers the commands, and turns errors and warnings into plain messages."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from epijax import __version__
+from epijax._errors import EpijaxWarning, InputError
+from epijax.cli._examples import examples
+from epijax.cli._simulate import simulate
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (examples, simulate):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"epijax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Stochastic epidemic models: simulate them, find where the disease dies out, and fit them."""
+
+
+def _print_warning(message: Any, *details: Any, **more: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    # Unwinding on SIGTERM, as on Ctrl-C, removes half-written files.
+    previous = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", EpijaxWarning)
+        warnings.showwarning = _print_warning
+        try:
+            app(arguments, prog_name="epijax")
+        except InputError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)
+        finally:
+            signal.signal(signal.SIGTERM, previous)

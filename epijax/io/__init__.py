@@ -1,0 +1,1 @@
+"""Files: scenarios, tables and results."""

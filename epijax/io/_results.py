@@ -1,0 +1,121 @@
+"""Writing results as NetCDF or tidy CSV."""
+
+import contextlib
+import importlib.metadata
+import json
+import math
+import platform
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
+
+import numpy as np
+
+from epijax import __version__
+from epijax.io._files import atomic, check_suffix
+from epijax.io._scenario import Scenario
+from epijax.models._knobs import parameters
+from epijax.solve._simulation import Simulation, tidy
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+RESULT_FORMAT = 1
+
+
+def jsonable(value: Any) -> Any:
+    """`value` in JSON's own types. What is not finite becomes null."""
+    if isinstance(value, Mapping):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in ("jax", "equinox", "diffrax")}
+    return {"epijax": __version__, **libraries, "python": platform.python_version()}
+
+
+def provenance(scenario: Scenario, seed: int) -> dict[str, Any]:
+    """What is needed to make a result again. `parameters` and `initial` are those really used."""
+    return {
+        "epijax_format": RESULT_FORMAT,
+        "scenario": scenario._text,
+        "parameters": json.dumps(jsonable(parameters(scenario.model))),
+        "initial": json.dumps(jsonable(scenario.initial)),
+        "seed": seed,
+        "versions": json.dumps(versions()),
+    }
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    return "'" + cell if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+
+
+def append_csv(table: "pd.DataFrame", file: TextIO) -> None:
+    table = table.rename(columns=_inert).assign(epijax_format=RESULT_FORMAT)
+    for name in table.select_dtypes(exclude=["number", "bool", "datetime"]):
+        table[name] = table[name].map({cell: _inert(cell) for cell in table[name].unique()})
+    table.to_csv(file, index=False, header=file.tell() == 0, lineterminator="\n")
+
+
+def write_csv(table: "pd.DataFrame", path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        append_csv(table, file)
+
+
+class SimulationWriter:
+    """Writes a run piece by piece, or its summary in one piece."""
+
+    def __init__(self, path: Path, suffix: str, scenario: Scenario, seed: int, paths: int) -> None:
+        self._path, self._suffix, self._paths = path, suffix, paths
+        self._scenario, self._seed = scenario, seed
+
+    def __call__(self, first: int, piece: Simulation) -> None:
+        data = piece.to_xarray(self._scenario.groups)
+        if "path" in data.dims:
+            data = data.assign_coords(path=data["path"] + first)
+        if self._suffix == ".csv":
+            with self._path.open("a", encoding="utf-8", newline="") as file:
+                append_csv(tidy(data), file)
+            return
+        import h5netcdf
+
+        along = [str(name) for name, x in data.variables.items() if "path" in x.dims]
+        if first == 0:
+            data["time"].attrs["unit"] = self._scenario.time_unit or ""
+            data.attrs |= provenance(self._scenario, self._seed)
+            data.drop_vars(along).to_netcdf(self._path, engine="h5netcdf")
+        with h5netcdf.File(self._path, "a") as file:
+            if first == 0 and along:
+                file.dimensions["path"] = self._paths
+            for name in along:
+                values = np.asarray(data[name], np.int8 if name == "failed" else None)
+                if first == 0:
+                    variable = file.create_variable(name, data[name].dims, values.dtype)
+                    # The conventions by which xarray restores a flag, and makes it a coordinate.
+                    if name == "failed":
+                        variable.attrs["dtype"] = "bool"
+                    elif name != "path":
+                        variable.attrs["coordinates"] = "failed"
+                file[name][first : first + len(values)] = values
+
+    def close(self, whole: Simulation) -> None:
+        if self._suffix == ".nc":
+            import h5netcdf
+
+            with h5netcdf.File(self._path, "a") as file:
+                file.attrs["paths"], file.attrs["failed_paths"] = whole.paths, whole.failed_paths
+
+
+@contextlib.contextmanager
+def simulation_writer(
+    path: Path, scenario: Scenario, seed: int, paths: int
+) -> Iterator[SimulationWriter]:
+    suffix = check_suffix(path, (".nc", ".csv"))
+    with atomic(path) as scratch:
+        yield SimulationWriter(scratch, suffix, scenario, seed, paths)

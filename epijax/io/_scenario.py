@@ -1,0 +1,139 @@
+"""Scenario files: a model, its initial state and how to run it, as data."""
+
+import contextlib
+import dataclasses
+import datetime
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epijax._errors import InputError, unknown
+from epijax.io._build import build_model, resolve_parameters
+from epijax.io._files import PathLike, read_bytes, unicode_encoding
+from epijax.io._schema import Document, parse
+from epijax.models._flows import State
+from epijax.models._knobs import Knob, parameters
+from epijax.models._model import AbstractModel
+from epijax.solve._default_step import round_step
+from epijax.solve._grid import MAX_TIMES, check_positive
+
+MAX_BYTES = 20 * 10**6
+EXAMPLES = Path(__file__).parent.parent / "examples"
+INITIAL = "initial."
+_USUAL_OUTPUTS = 200
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scenario:
+    """A loaded scenario. `groups` are labels, and `start` is the date of time 0."""
+
+    name: str
+    model: AbstractModel
+    initial: State
+    groups: tuple[str, ...] | None
+    time_unit: str | None
+    start: datetime.date | None
+    _text: str = dataclasses.field(repr=False)
+    _document: Document = dataclasses.field(repr=False)
+    _stated: dict[str, Any] = dataclasses.field(repr=False)
+
+    @property
+    def times(self) -> np.ndarray:
+        """The output times that `[simulate]` asks for."""
+        return output_times(self)
+
+    def set(self, knob: str, value: Any) -> "Scenario":
+        """A copy with a knob turned. `initial.I` names an initial value."""
+        values = parameters(self.model) | {INITIAL + name: x for name, x in self.initial.items()}
+        parsed = Knob.parse(knob, values)
+        turned = parsed.turn(values, value)
+        # Building anew checks the values, and lets a default follow the parameter it comes from.
+        changed = {name: turned[name] for name, _ in parsed.entries if not name.startswith(INITIAL)}
+        model = build_model(self._document, self._stated | changed)
+        initial = model.state({name: turned[INITIAL + name] for name in self.initial})
+        return dataclasses.replace(self, model=model, initial=initial, _stated=self._stated | changed)
+
+
+def output_times(
+    scenario: Scenario, until: float | None = None, every: float | None = None, dt: float | None = None
+) -> np.ndarray:
+    """Times from 0 to `until`. Arguments that are given overrule the scenario's."""
+    settings = scenario._document.simulate
+    until = settings.until if until is None else until
+    if until is None:
+        raise InputError(f"{scenario.name} does not say how long to run: set `until` under [simulate], or give --until.")
+    until = float(check_positive("until", until))
+    every, dt = settings.every if every is None else every, settings.dt if dt is None else dt
+    if every is None:
+        every = float(round_step(until / _USUAL_OUTPUTS))
+        if dt is not None:  # a whole number of steps, so that the step is the one asked for
+            every = dt * math.ceil(every / float(check_positive("dt", dt)) - 1e-9)
+    every = float(check_positive("every", every))
+    if until / every >= MAX_TIMES:
+        raise InputError(
+            f"Reporting every {every:g} until {until:g} is past the limit of {MAX_TIMES:,} "
+            "output times. Raise `every`."
+        )
+    inner = every * np.arange(max(math.ceil(until / every - 1e-9), 1))
+    return np.append(np.round(inner, 13 - math.ceil(math.log10(until))), until)
+
+
+def example_names() -> list[str]:
+    return sorted(path.stem for path in EXAMPLES.glob("*.toml"))
+
+
+def example_path(name: str) -> Path:
+    if name not in example_names():
+        raise unknown("example", name, example_names())
+    return EXAMPLES / f"{name}.toml"
+
+
+@contextlib.contextmanager
+def blame(place: object) -> Iterator[None]:
+    """Put `place` in front of any complaint about input."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _locate(source: PathLike) -> Path:
+    path = Path(source)
+    if path.suffix or len(path.parts) > 1 or len(path.name) > 100 or path.is_file():
+        return path
+    with blame(f"There is no file {source}"):
+        return example_path(str(source))
+
+
+def load_scenario(source: PathLike) -> Scenario:
+    """Load a scenario from a TOML file, or a bundled example by name. No code is ever run."""
+    path = _locate(source)
+    data = read_bytes(path, MAX_BYTES)
+    with blame(source):
+        try:
+            text = data.decode(unicode_encoding(data) or "utf-8")
+        except UnicodeDecodeError as error:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(f"Line {line} is not Unicode text. Save the file as UTF-8.") from None
+        document = parse(text)
+        stated, labels = resolve_parameters(document, path.parent)
+        model = build_model(document, stated)
+        with blame("[initial]"):
+            initial = model.state(document.initial)
+        groups, count = document.groups or labels, max(len(x) for x in initial.values())
+        if groups is not None and not len(groups) == len(set(groups)) == count:
+            raise InputError(f"groups must be {count} different label(s), one per group, not {groups}.")
+    return Scenario(
+        name=path.stem,
+        model=model,
+        initial=initial,
+        groups=None if groups is None else tuple(groups),
+        time_unit=document.time_unit,
+        start=document.start,
+        _text=text,
+        _document=document,
+        _stated=stated,
+    )

@@ -1,0 +1,49 @@
+"""What all figures share: colours, layout, plain text, and saving."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epijax.io._files import atomic, check_suffix
+
+# Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GREY = "#555555"
+
+
+def text(words: object) -> str:
+    """Users' text, kept from being read as TeX or, in a legend, as a hidden label."""
+    words = str(words).replace("$", r"\$")
+    return " " + words if words.startswith("_") else words
+
+
+def time_label(unit: str | None) -> str:
+    return text(f"Time ({unit})") if unit else "Time"
+
+
+def panels(count: int, size: tuple[float, float] = (4.6, 3.0)) -> tuple[Figure, list[Axes]]:
+    columns = count if count <= 3 else 2 if count == 4 else 3
+    rows = math.ceil(count / columns)
+    figure = plt.figure(figsize=(max(size[0] * columns, 6.4), size[1] * rows + 0.8), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+@contextlib.contextmanager
+def figure_file(path: Path) -> Iterator[Callable[[Figure], None]]:
+    """Yields a function that saves a figure to `path`, which is checked first."""
+    suffix = check_suffix(path, (".png", ".svg", ".pdf"))
+    with atomic(path) as scratch:
+
+        def save(figure: Figure) -> None:
+            figure.savefig(scratch, format=suffix[1:], dpi=150)
+            plt.close(figure)
+
+        yield save
