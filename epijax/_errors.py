@@ -37,4 +37,6 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     folded = {option.casefold(): option for option in known[:5000]}
     close = difflib.get_close_matches(str(name)[:200].casefold(), folded, n=1)
     hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
-    return InputError(f"Unknown {kind} {str(name)[:200]!r}.{hint} The choices are: {listing(known)}.")
+    return InputError(
+        f"Unknown {kind} {str(name)[:200]!r}.{hint} The choices are: {listing(known)}."
+    )

@@ -68,7 +68,9 @@ def simulate(
         walker, step = prepare(scenario.model, scenario.initial, times, dt, method, track or ())
         kept = "summary" if not consumers else "final" if keep == "final" else "paths"
         key, dtype = jax.random.key(seed), float_type(scenario.model)
-        run = stream(walker, plan(walker, times, step, key, paths, kept, dtype, pool=True), consumers)
+        run = stream(
+            walker, plan(walker, times, step, key, paths, kept, dtype, pool=True), consumers
+        )
         if writer:
             if keep == "summary":
                 writer(0, run)
@@ -81,11 +83,15 @@ def simulate(
 def _show(scenario: "Scenario", run: "Simulation", seed: int, json: bool, chosen: bool) -> None:
     from epijax.solve._simulation import STATISTICS
 
-    final = {name: {s: getattr(run, s)(name)[-1].tolist() for s in STATISTICS} for name in run.names}
+    final = {
+        name: {s: getattr(run, s)(name)[-1].tolist() for s in STATISTICS} for name in run.names
+    }
     until = float(run.times[-1])
     if json:
         facts = {fact: getattr(run, fact) for fact in ("paths", "dt", "method", "failed_paths")}
-        common.print_json(facts | {"until": until, "seed": seed, "groups": scenario.groups, "final": final})
+        common.print_json(
+            facts | {"until": until, "seed": seed, "groups": scenario.groups, "final": final}
+        )
         return
     print(
         f"{scenario.name}: {run.paths:,} paths, method {run.method}, dt = {run.dt:g}"

@@ -41,7 +41,9 @@ def _from_contacts(place: str, table: dict, folder: Path) -> tuple[np.ndarray, l
         if values.shape not in ((), (groups,)):
             raise InputError(f"{place}.{name} has {values.size} entries for {groups} groups.")
     if np.any(chance > 1):
-        raise InputError(f"{place}.per_contact is a probability: give a fraction, not a percentage.")
+        raise InputError(
+            f"{place}.per_contact is a probability: give a fraction, not a percentage."
+        )
     if np.any(population == 0):
         raise InputError(f"{place}.population must be above 0 in every group.")
     return np.reshape(chance, (-1, 1)) * contacts / population, labels
@@ -65,7 +67,9 @@ def build_model(document: Document, values: dict[str, Any]) -> AbstractModel:
     for name in values:
         if name not in names:
             raise InputError(f"parameters: {unknown('parameter', name, names)}")
-    missing = [n for n in names if arguments[n].default is inspect.Parameter.empty and n not in values]
+    missing = [
+        n for n in names if arguments[n].default is inspect.Parameter.empty and n not in values
+    ]
     if missing:
         raise InputError(f"parameters: {document.model} also needs {' and '.join(missing)}.")
     return kind(**values)

@@ -54,17 +54,24 @@ class Scenario:
         changed = {name: turned[name] for name, _ in parsed.entries if not name.startswith(INITIAL)}
         model = build_model(self._document, self._stated | changed)
         initial = model.state({name: turned[INITIAL + name] for name in self.initial})
-        return dataclasses.replace(self, model=model, initial=initial, _stated=self._stated | changed)
+        return dataclasses.replace(
+            self, model=model, initial=initial, _stated=self._stated | changed
+        )
 
 
 def output_times(
-    scenario: Scenario, until: float | None = None, every: float | None = None, dt: float | None = None
+    scenario: Scenario,
+    until: float | None = None,
+    every: float | None = None,
+    dt: float | None = None,
 ) -> np.ndarray:
     """Times from 0 to `until`. Arguments that are given overrule the scenario's."""
     settings = scenario._document.simulate
     until = settings.until if until is None else until
     if until is None:
-        raise InputError(f"{scenario.name} does not say how long to run: set `until` under [simulate], or give --until.")
+        raise InputError(
+            f"{scenario.name} does not say how long to run: set `until` under [simulate], or give --until."
+        )
     until = float(check_positive("until", until))
     every, dt = settings.every if every is None else every, settings.dt if dt is None else dt
     if every is None:
@@ -125,7 +132,9 @@ def load_scenario(source: PathLike) -> Scenario:
             initial = model.state(document.initial)
         groups, count = document.groups or labels, max(len(x) for x in initial.values())
         if groups is not None and not len(groups) == len(set(groups)) == count:
-            raise InputError(f"groups must be {count} different label(s), one per group, not {groups}.")
+            raise InputError(
+                f"groups must be {count} different label(s), one per group, not {groups}."
+            )
     return Scenario(
         name=path.stem,
         model=model,

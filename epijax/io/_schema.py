@@ -88,7 +88,9 @@ def _explain(section: type[Section], error: Any, prefix: str) -> str:
         place = tuple(k for k in place if k not in ("str", "float", "int", "bool", "date"))
 
     def spell(keys: tuple) -> str:
-        return (prefix + "".join(f"[{k}]" if isinstance(k, int) else f".{k}" for k in keys)).strip(".")
+        return (prefix + "".join(f"[{k}]" if isinstance(k, int) else f".{k}" for k in keys)).strip(
+            "."
+        )
 
     if error["type"] == "extra_forbidden":
         fields = _section_at(section, place).model_fields
@@ -112,7 +114,9 @@ def validate(section: type[S], content: Any, prefix: str = "") -> S:
 def _depth(value: Any) -> int:
     level, depth = [value], 0
     while level and depth <= MAX_NESTING:
-        inner = [v.values() if isinstance(v, dict) else v for v in level if isinstance(v, dict | list)]
+        inner = [
+            v.values() if isinstance(v, dict) else v for v in level if isinstance(v, dict | list)
+        ]
         level, depth = [item for items in inner for item in items], depth + 1
     return depth
 

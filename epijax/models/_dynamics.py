@@ -13,7 +13,14 @@ from epijax._tracing import float_type
 from epijax.models._flows import Flow, Noise, State, Time, total
 from epijax.models._model import AbstractModel
 from epijax.models._parameters import check_model, parameter
-from epijax.models._structure import Channel, Edge, Structure, as_noise, describe, silent_compartments
+from epijax.models._structure import (
+    Channel,
+    Edge,
+    Structure,
+    as_noise,
+    describe,
+    silent_compartments,
+)
 
 Vector = Float[Array, " groups"]
 Part = TypeVar("Part", Flow, Noise)
@@ -55,7 +62,9 @@ class Dynamics(eqx.Module):
     def state(self, values: Mapping[str, ArrayLike | Sequence[float]]) -> State:
         sizes = self.structure.sizes
         if not isinstance(values, Mapping):
-            raise InputError(f"A state is a dict by compartment, such as {dict.fromkeys(sizes, 1)}.")
+            raise InputError(
+                f"A state is a dict by compartment, such as {dict.fromkeys(sizes, 1)}."
+            )
         for name in values:
             if name not in sizes:
                 raise unknown("compartment", name, sizes)

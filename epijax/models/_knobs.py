@@ -32,7 +32,9 @@ def parameters(model: AbstractModel) -> Parameters:
 
 
 def with_parameters(model: AbstractModel, values: Parameters) -> AbstractModel:
-    return eqx.tree_at(lambda m: [getattr(m, name) for name in values], model, list(values.values()))
+    return eqx.tree_at(
+        lambda m: [getattr(m, name) for name in values], model, list(values.values())
+    )
 
 
 class Entry(NamedTuple):

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -27,7 +28,8 @@ def as_array(name: str, value: Any) -> Any:
         array = jnp.asarray(value) if has_tracer(value) else np.asarray(value)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numbers, in rows of equal length.") from None
-    if array.dtype.kind not in "fiu":
+    flags = isinstance(value, list) and any(isinstance(x, bool) for x in jax.tree.leaves(value))
+    if flags or array.dtype.kind not in "fiu":
         raise InputError(f"{name} must be a number or a list of numbers, not {value!r:.80}.")
     if array.size == 0:
         raise InputError(f"{name} is empty. Give a number, or one per group.")

@@ -112,7 +112,9 @@ def _length(value: object, what: str) -> int:
 
 def _edge(flow: Flow, sizes: dict[str, int]) -> Edge:
     if not isinstance(flow, Flow):
-        raise InputError(f"`flows` must return a list of epijax.Flow, not of {type(flow).__name__}.")
+        raise InputError(
+            f"`flows` must return a list of epijax.Flow, not of {type(flow).__name__}."
+        )
     ends = [end for end in (flow.source, flow.target) if end is not None]
     for end in ends:
         if end not in sizes:

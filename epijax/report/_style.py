@@ -29,7 +29,9 @@ def time_label(unit: str | None) -> str:
 def panels(count: int, size: tuple[float, float] = (4.6, 3.0)) -> tuple[Figure, list[Axes]]:
     columns = count if count <= 3 else 2 if count == 4 else 3
     rows = math.ceil(count / columns)
-    figure = plt.figure(figsize=(max(size[0] * columns, 6.4), size[1] * rows + 0.8), layout="constrained")
+    figure = plt.figure(
+        figsize=(max(size[0] * columns, 6.4), size[1] * rows + 0.8), layout="constrained"
+    )
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)

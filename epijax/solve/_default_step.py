@@ -17,9 +17,10 @@ from epijax.solve._positive import Positive
 
 Scalar = Float[Array, ""]
 
-# The step, as a share of the fastest time scale, for a solver of second and of first order.
-_SHARE = {True: 0.15, False: 0.015}
-_LOOKS, _STEPS_PER_LOOK = 32, 8
+_SHARE = 0.15  # of the fastest time scale
+_TOLERANCE = 6e-4  # error of the noise-free solution, relative to each compartment's peak
+_FIRST_ORDER = 0.1  # how much shorter a step the other solvers get
+_LOOKS = 32
 
 
 def pace(dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
@@ -42,7 +43,10 @@ def pace(dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
         if channel.kind == "compartment":
             rates.append(jnp.max(dynamics.noise(t, y)[channel.compartment].intensity ** 2))
         else:
-            index, edge = dynamics.structure.channels.index(channel), dynamics.structure.edges[channel.flow]
+            index, edge = (
+                dynamics.structure.channels.index(channel),
+                dynamics.structure.edges[channel.flow],
+            )
             for end in filter(None, (edge.source, edge.target)):
                 _, slope = jax.jvp(
                     lambda x, end=end, index=index: dynamics.amplitudes(t, y | {end: x})[index],
@@ -53,21 +57,40 @@ def pace(dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
     return jnp.max(jnp.stack(rates))
 
 
-@eqx.filter_jit
-def _fastest(dynamics: Dynamics, y: State, start: Scalar, end: Scalar) -> Scalar:
-    """The highest pace along a rough noise-free run, whose steps lengthen as it goes."""
+def _noise_free(dynamics: Dynamics, y: State, knots: Array, steps: Array | int) -> State:
+    """The states at `knots[1:]`, with `steps` steps between neighbours."""
     still = Dynamics(dynamics.model, dynamics.structure.deterministic())
-    knots = jnp.linspace(0, 1, _LOOKS * _STEPS_PER_LOOK + 1, dtype=start.dtype) ** 2
-    knots = start + (end - start) * knots
 
-    def step(y: State, span: Array) -> tuple[State, None]:
-        return Positive().advance(still, span[0], span[1], y, jnp.zeros(0)), None
+    def look(y: State, span: Array) -> tuple[State, State]:
+        h = (span[1] - span[0]) / steps
+        y = lax.fori_loop(
+            0, steps, lambda i, y: Positive().advance(still, span[0] + i * h, h, y, jnp.zeros(0)), y
+        )
+        return y, y
 
-    def look(y: State, spans: Array) -> tuple[State, Scalar]:
-        return lax.scan(step, y, spans)[0], pace(dynamics, spans[0, 0], y)
+    return lax.scan(look, y, jnp.stack([knots[:-1], knots[1:]], -1))[1]
 
-    spans = jnp.stack([knots[:-1], jnp.diff(knots)], -1).reshape(_LOOKS, _STEPS_PER_LOOK, 2)
-    return jnp.nanmax(lax.scan(look, y, spans)[1])
+
+@eqx.filter_jit
+def _choose(dynamics: Dynamics, y: State, start: Scalar, end: Scalar) -> Scalar:
+    even, span = jnp.linspace(0, 1, _LOOKS + 1, dtype=start.dtype), end - start
+    # A rough run, whose steps lengthen as it goes, finds the fastest time scale.
+    knots = start + span * even**2
+    states = jax.tree.map(
+        lambda y, later: jnp.concatenate([y[None], later]), y, _noise_free(dynamics, y, knots, 8)
+    )
+    fastest = jnp.nanmax(lax.map(lambda at: pace(dynamics, *at), (knots, states)))
+    longest = jnp.minimum(_SHARE / fastest, span / _LOOKS)
+
+    # Errors compound while an outbreak grows, so measure them by halving that step.
+    steps = jnp.minimum(jnp.ceil(span / longest / _LOOKS), 64)
+    knots = start + jnp.minimum(span, longest * steps * _LOOKS) * even
+    counts = steps.astype(jnp.int32) * jnp.array([1, 2], jnp.int32)
+    runs = lax.map(lambda steps: _noise_free(dynamics, y, knots, steps), counts)
+    gaps = [safe_divide(abs(x[0] - x[1]).max(0), abs(x[1]).max(0)).max() for x in runs.values()]
+    error = 4 / 3 * jnp.stack(gaps).max()
+    accurate = (knots[1] - knots[0]) / steps * jnp.sqrt(_TOLERANCE / error)
+    return jnp.where(accurate < longest, jnp.maximum(accurate, longest / 16), longest)
 
 
 def round_step(step: Scalar | float) -> Scalar:
@@ -85,13 +108,11 @@ def default_step(
 ) -> Scalar:
     dynamics, y, start, end = detach((dynamics, y, start, end))
     dtype = jax.tree.leaves(y)[0].dtype
-    fastest = _fastest(dynamics, y, jnp.asarray(start, dtype), jnp.asarray(end, dtype))
-    value = known(fastest)
-    if value is not None and not np.isfinite(value):
+    step = _choose(dynamics, y, jnp.asarray(start, dtype), jnp.asarray(end, dtype))
+    value = known(step)
+    if value is not None and not value > 0:
         raise InputError(
             "No step can be chosen, because the model's rates or their slopes are not finite from "
             "the initial state. Look for a division by an empty compartment, or give dt."
         )
-    # However slow the model looks, its rates may change with time.
-    share = _SHARE[isinstance(solver, Positive)]
-    return round_step(share / jnp.maximum(fastest, 3 / (end - start)))
+    return round_step(step if isinstance(solver, Positive) else step * _FIRST_ORDER)

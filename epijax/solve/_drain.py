@@ -57,7 +57,9 @@ def _move(name: str, exits: list[Flow], entries: list[Flow], span: Time, at: Sta
     """Solve x' = entries − x Σ exits for the compartment `name`, delivering what leaves."""
     exposures = [_exposure(flow, span, at) for flow in exits]
     arrivals = [jnp.asarray(flow.inflow) * span for flow in entries]
-    z = sum((total(e) if e.size > at[name].size else e for e in exposures), jnp.zeros_like(at[name]))
+    z = sum(
+        (total(e) if e.size > at[name].size else e for e in exposures), jnp.zeros_like(at[name])
+    )
     decay, arriving = _Decay.of(z), sum(arrivals)
 
     def move(y: State) -> None:

@@ -100,17 +100,37 @@ def _block_length(counts: np.ndarray | None, noise_entries: int) -> int:
 
 
 def plan(
-    walker: AbstractWalker, times: Any, dt: Any, key: PRNGKeyArray, paths: int, keep: Keep, dtype: Any, pool: bool = False
+    walker: AbstractWalker,
+    times: Any,
+    dt: Any,
+    key: PRNGKeyArray,
+    paths: int,
+    keep: Keep,
+    dtype: Any,
+    pool: bool = False,
 ) -> Ensemble:
     check_key(key)
     paths = check_count("paths", paths, MAX_PATHS)
     grid, counts = make_grid(times, dt, dtype)
     keys, eager = _stream_keys(key, walker.structure.pairs), is_eager((walker, grid, key))
-    tile = Tile(walker, grid, keys, jnp.uint32(0), jnp.uint32(paths), 1, 1, True, keep, pool or keep == "summary")
+    tile = Tile(
+        walker,
+        grid,
+        keys,
+        jnp.uint32(0),
+        jnp.uint32(paths),
+        1,
+        1,
+        True,
+        keep,
+        pool or keep == "summary",
+    )
 
     entries = sum(walker.structure.sizes.values())
     held = _bytes(eqx.filter_eval_shape(_start, tile)) + 64 * entries
-    size = _tile_size(paths, entries, held, _devices.workers() if eager else jax.local_device_count())
+    size = _tile_size(
+        paths, entries, held, _devices.workers() if eager else jax.local_device_count()
+    )
     block = _block_length(counts, size * walker.structure.width)
     if counts is None:
         blocks, ragged = jnp.sum(-(-grid.counts // block)), True
@@ -118,7 +138,9 @@ def plan(
         blocks = int(np.sum(-(-counts // block)))
         spare = not eager and math.prod(two_levels(blocks)) > blocks
         ragged = bool(np.any(counts % block)) or spare
-    return Ensemble(dataclasses.replace(tile, size=size, block=block, ragged=ragged), paths, blocks, eager)
+    return Ensemble(
+        dataclasses.replace(tile, size=size, block=block, ragged=ragged), paths, blocks, eager
+    )
 
 
 def run(ensemble: Ensemble, label: str = "Simulating") -> Walked:

@@ -42,7 +42,9 @@ def check_times(times: Any) -> Any:
     values = known(array)
     if values is not None and not np.all(np.diff(values) > 0):
         k = int(np.argmin(np.diff(values) > 0))
-        raise InputError(f"times must increase, but {values[k]:g} is followed by {values[k + 1]:g}.")
+        raise InputError(
+            f"times must increase, but {values[k]:g} is followed by {values[k + 1]:g}."
+        )
     return array
 
 

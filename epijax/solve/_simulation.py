@@ -96,7 +96,9 @@ class Simulation(eqx.Module):
         import xarray as xr
 
         if self.failed.ndim > 1:
-            raise InputError("This is a batch of runs. Take one: jax.tree.map(lambda x: x[0], run).")
+            raise InputError(
+                "This is a batch of runs. Take one: jax.tree.map(lambda x: x[0], run)."
+            )
         summary = self.keep == "summary"
         values = {
             name: np.stack([self._statistic(s, name) for s in STATISTICS])
@@ -154,7 +156,9 @@ def tidy(data: "xr.Dataset") -> "pd.DataFrame":
     tables = []
     for name, series in data.data_vars.items():
         series = series.rename({series.dims[-1]: "group"})
-        wide = series.to_dataset("statistic") if "statistic" in series.dims else series.rename("value")
+        wide = (
+            series.to_dataset("statistic") if "statistic" in series.dims else series.rename("value")
+        )
         order = [dim for dim in series.dims if dim != "statistic"]
         table = wide.to_dataframe(dim_order=order).reset_index()
         table.insert(0, "series", name)

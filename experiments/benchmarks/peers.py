@@ -1,0 +1,163 @@
+"""Multigroup SEIR written by hand for each peer. Each returns the final I as (paths, groups)."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+
+from epijax.solve._devices import cores
+
+
+def unpack(model, initial):
+    """(state, transmission, rates, noise) as plain arrays."""
+    names = "recruitment progression recovery death_s death_e death_i death_r".split()  # noqa: SIM905
+    state = model.state(initial)
+    return (
+        np.array([state[name] for name in "SEIR"]),
+        np.array(model.transmission),
+        np.array([getattr(model, name) for name in names]),
+        np.array([model.noise_s, model.noise_e, model.noise_i]),
+    )
+
+
+def on_threads(work, paths):
+    """`work(generator, paths)` on every core, each with a generator of its own."""
+    shares = [len(part) for part in np.array_split(np.arange(paths), min(cores(), paths))]
+    generators = [np.random.Generator(np.random.SFC64(seed)) for seed in range(len(shares))]
+    with ThreadPoolExecutor(len(shares)) as pool:
+        return np.concatenate(list(pool.map(work, generators, shares)))
+
+
+def numba_milstein(model, initial, h, steps, paths):
+    start, beta, rates, noise = unpack(model, initial)
+    groups, root = len(beta), np.sqrt(h)
+    noisy_s = bool(noise[0].any())
+
+    # The number of groups is a constant to the compiler, which unrolls over them.
+    @numba.njit(nogil=True, fastmath=True, error_model="numpy")
+    def kernel(rng, count, start, beta, rates, noise):
+        out, force = np.empty((count, groups)), np.empty(groups)
+        birth, eps, gamma, d_s, d_e, d_i, d_r = rates
+        for path in range(count):
+            s, e, i, r = start.copy()
+            for _ in range(steps):
+                for k in range(groups):
+                    total = 0.0
+                    for j in range(groups):
+                        total += beta[k, j] * i[j]
+                    force[k] = total
+                for k in range(groups):
+                    new, onset, ended = force[k] * s[k], eps[k] * e[k], gamma[k] * i[k]
+                    a = noise[0, k] * root * rng.standard_normal() if noisy_s else 0.0
+                    b = noise[1, k] * root * rng.standard_normal()
+                    c = noise[2, k] * root * rng.standard_normal()
+                    s[k] += (birth[k] - d_s[k] * s[k] - new) * h + s[k] * (
+                        a + 0.5 * (a * a - noise[0, k] ** 2 * h)
+                    )
+                    e[k] += (new - d_e[k] * e[k] - onset) * h + e[k] * (
+                        b + 0.5 * (b * b - noise[1, k] ** 2 * h)
+                    )
+                    i[k] += (onset - d_i[k] * i[k] - ended) * h + i[k] * (
+                        c + 0.5 * (c * c - noise[2, k] ** 2 * h)
+                    )
+                    r[k] += (ended - d_r[k] * r[k]) * h
+            out[path] = i
+        return out
+
+    return lambda: on_threads(lambda rng, n: kernel(rng, n, start, beta, rates, noise), paths)
+
+
+def numpy_milstein(model, initial, h, steps, paths):
+    start, beta, rates, noise = unpack(model, initial)
+    birth, eps, gamma, d_s, d_e, d_i, d_r = h * rates[..., None]
+    beta, sigma = h * beta, np.sqrt(h) * noise[..., None]
+    kept = 1 - np.array([d_s, d_e + eps, d_i + gamma]) - sigma**2 / 2
+
+    def work(rng, count):
+        s, e, i, r = np.repeat(start[..., None], count, -1)
+        z, factor = np.empty((2, 3, len(beta), count))
+        for _ in range(steps):
+            rng.standard_normal(out=z)
+            z *= sigma
+            np.multiply(z, 0.5, out=factor)
+            factor += 1
+            factor *= z
+            factor += kept
+            new = (beta @ i) * s
+            s, e, i, r = (
+                s * factor[0] + birth - new,
+                e * factor[1] + new,
+                i * factor[2] + eps * e,
+                r * (1 - d_r) + gamma * i,
+            )
+        return i.T
+
+    return lambda: on_threads(work, paths)
+
+
+def stock_diffrax(model, initial, h, steps, paths, solver, tree):
+    """One solve of the whole batch with the path axis last where the solver allows; else vmap."""
+    start, beta, rates, noise = map(jnp.asarray, unpack(model, initial))
+    birth, eps, gamma, d_s, d_e, d_i, d_r = rates[..., None]
+    sigma, batched = noise[..., None], isinstance(solver, diffrax.Euler)
+
+    def drift(t, y, args):
+        s, e, i, r = y
+        new = s * sum(beta[:, j, None] * i[j] for j in range(len(beta)))
+        return (
+            birth - d_s * s - new,
+            new - (d_e + eps) * e,
+            eps * e - (d_i + gamma) * i,
+            gamma * i - d_r * r,
+        )
+
+    class Diagonal(diffrax.AbstractTerm):
+        """Noise on S, E and I only, so that none is drawn for R."""
+
+        control: diffrax.AbstractPath
+
+        def vf(self, t, y, args):
+            return (*(sigma[k] * y[k] for k in range(3)), jnp.zeros_like(y[3]))
+
+        def contr(self, t0, t1, **options):
+            return self.control.evaluate(t0, t1, **options)
+
+        def prod(self, vf, dw):
+            return (*(vf[k] * dw[k] for k in range(3)), vf[3])
+
+    def solve(key, count):
+        y0 = tuple(jnp.repeat(start[..., None], count, -1))
+        shape = (3, len(beta), count) if batched else (start.size,)
+        brownian = (
+            diffrax.VirtualBrownianTree(0, steps * h, h / 2, shape, key)
+            if tree
+            else diffrax.UnsafeBrownianPath(shape, key)
+        )
+        terms = diffrax.ODETerm(drift), Diagonal(brownian)
+        if not batched:
+            y0, diagonal = start.ravel(), jnp.pad(noise.ravel(), (0, len(beta)))
+            terms = (
+                diffrax.ODETerm(
+                    lambda t, y, _: jnp.ravel(jnp.stack(drift(t, y.reshape(4, -1, 1), None)))
+                ),
+                diffrax.ControlTerm(lambda t, y, _: jnp.diag(diagonal * y), brownian),
+            )
+        end = diffrax.diffeqsolve(
+            diffrax.MultiTerm(*terms), solver, 0, steps * h, h, y0,
+            max_steps=steps + 1, adjoint=diffrax.ForwardMode(), throw=False,
+        ).ys  # fmt: skip
+        return end[2][0].T if batched else end.reshape(4, -1)[2]
+
+    share = paths // cores()
+    if batched:
+        compiled = jax.jit(lambda key: solve(key, share))
+    else:
+        compiled = jax.jit(
+            lambda key: jax.vmap(lambda key: solve(key, 1))(jax.random.split(key, share))
+        )
+    return lambda: on_threads(
+        lambda rng, _: np.asarray(compiled(jax.random.key(rng.integers(2**31)))), paths
+    )

@@ -1,0 +1,70 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.random import threefry_2x32
+from scipy import stats
+
+from epijax.solve._brownian import box_muller, normals, stream_keys, threefry
+from epijax.solve._devices import tuned
+from tests.cases import KEY
+
+
+def words(seed, count):
+    return jnp.asarray(np.random.default_rng(seed).integers(0, 2**32, (2, count), dtype=np.uint32))
+
+
+def test_bits_are_those_of_jax():
+    key, counts = words(0, 1)[:, 0], words(1, 1000)
+    assert np.array_equal(jnp.stack(threefry(*key, *counts)), threefry_2x32(key, counts))
+
+
+def test_transform_matches_the_textbook_formula_in_float64():
+    a, b = np.asarray(words(2, 100_000))
+    radius = np.sqrt(-2 * np.log(((a >> 1) | 1) / 2**31))
+    angle = np.pi / 4 * (1 - (b | 1).view(np.int32) / 2**31)
+    x, y = jax.jit(box_muller)(a, b)
+    # Near radius 0 the uniform's own rounding to float32 shows.
+    tolerance = 1e-6 + 2e-7 / radius + 3e-7 * radius
+    assert np.all(abs(x - radius * np.cos(angle) * (1 - 2.0 * (a & 1))) < tolerance)
+    assert np.all(abs(y - radius * np.sin(angle) * (1 - 2.0 * (b & 1))) < tolerance)
+
+
+def test_no_bit_pattern_gives_an_infinity_once_compiled():
+    """Every radius there is (bit 0 is a sign, and bit 1 is forced), at angles that sweep too."""
+
+    def largest(start):
+        a = (start + jnp.arange(2**22, dtype=jnp.uint32)) << 2
+        x, y = box_muller(a, a * np.uint32(2654435761))
+        return jnp.sum(~(jnp.maximum(abs(x), abs(y)) < 6.66), dtype=jnp.int32)
+
+    starts = jnp.arange(0, 2**30, 2**22, dtype=jnp.uint32)
+    assert tuned(lambda starts: jax.lax.map(largest, starts))(starts).sum() == 0
+    edges = jnp.array([0, 1, 2, 3, 2**31 - 1, 2**31, 2**32 - 2, 2**32 - 1], jnp.uint32)
+    assert np.isfinite(jax.jit(box_muller)(*jnp.meshgrid(edges, edges))).all()
+
+
+@pytest.fixture(scope="module")
+def draws():
+    counter = jnp.arange(1500, dtype=jnp.uint32)
+    return np.asarray(jax.jit(normals)(stream_keys(KEY, (0, 1)), counter, counter), float)
+
+
+def test_moments_and_tails(draws):
+    z, n = draws.ravel(), draws.size
+    for power, mean, variance in [(1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96)]:
+        assert abs(np.mean(z**power) - mean) < 4 * np.sqrt(variance / n)
+    for level in (2, 3, 4, 4.5):
+        expected = n * stats.norm.sf(level)
+        assert abs(np.sum(z > level) - expected) < 4 * np.sqrt(expected)
+        assert abs(np.sum(z < -level) - expected) < 4 * np.sqrt(expected)
+    assert stats.kstest(z[:1_000_000], "norm").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2], ids=["steps", "motions", "paths"])
+def test_neighbours_are_independent(draws, axis):
+    for lag in (1, 2):
+        along = np.moveaxis(draws, axis, 0)
+        a, b = along[lag:].ravel(), along[:-lag].ravel()
+        assert abs(np.mean(a * b)) < 4 / np.sqrt(a.size)
+        assert abs(np.mean((a * a - 1) * (b * b - 1))) < 4 * 2 / np.sqrt(a.size)
