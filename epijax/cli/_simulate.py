@@ -40,7 +40,6 @@ def simulate(
     scenario = common.load(source, settings, float32)
     import jax
 
-    from epijax._tracing import float_type
     from epijax.io._results import simulation_writer
     from epijax.io._scenario import output_times
     from epijax.solve._ensemble import plan
@@ -65,12 +64,10 @@ def simulate(
             save, sample = files.enter_context(figure_file(plot)), Sample()
             consumers.append(sample)
         method = method or stated.method
-        walker, step = prepare(scenario.model, scenario.initial, times, dt, method, track or ())
+        walker, steps = prepare(scenario.model, scenario.initial, times, dt, method, track or ())
         kept = "summary" if not consumers else "final" if keep == "final" else "paths"
-        key, dtype = jax.random.key(seed), float_type(scenario.model)
-        run = stream(
-            walker, plan(walker, times, step, key, paths, kept, dtype, pool=True), consumers
-        )
+        ensemble = plan(walker, steps, jax.random.key(seed), paths, kept, pool=True)
+        run = stream(walker, ensemble, consumers)
         if writer:
             if keep == "summary":
                 writer(0, run)

@@ -3,13 +3,13 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from epijax._errors import InputError
 
 State = dict[str, Float[Array, " groups"]]
-Time = Float[ArrayLike, ""]
-PerGroup = Float[ArrayLike, "*#groups"]
+Time = Float[Array, ""] | float
+PerGroup = Float[Array, "*#groups"] | float
 
 # Up to this many groups, sums written out term by term fuse with their neighbours, and beat a
 # matrix product or a reduction.

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ def with_parameters(model: AbstractModel, values: Parameters) -> AbstractModel:
 
 class Entry(NamedTuple):
     name: str
-    index: tuple[int, ...]
+    place: tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Knob:
         name, index = self.entries[0]
         return () if self.scales else values[name].shape[len(index) :]
 
-    def turn(self, values: Parameters, setting: ArrayLike) -> Parameters:
+    def turn(self, values: Parameters, setting: Any) -> Parameters:
         """`values` with the knob at `setting`: one number, or an array of the knob's `shape`."""
         setting = as_array(self.text, setting)
         if setting.shape not in ((), self.shape(values)):

@@ -45,8 +45,10 @@ class MultigroupSIR(AbstractModel):
     saturation: Rates = rate_field()
     # A name or a plain function is static, so that the model's leaves are all arrays. A module
     # is kept among the leaves, so that its own parameters can be differentiated.
-    _fixed_incidence: str | Callable[[Rates], Rates] | None = eqx.field(static=True, repr=False)
-    _module_incidence: Callable[[Rates], Rates] | None = eqx.field(repr=False)
+    _fixed_incidence: str | Callable[[Rates], Rates] | None = eqx.field(
+        static=True, repr=False, default=None
+    )
+    _module_incidence: Callable[[Rates], Rates] | None = eqx.field(repr=False, default=None)
 
     infected: ClassVar = ("I",)
 

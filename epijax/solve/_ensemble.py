@@ -26,7 +26,7 @@ from epijax._tracing import is_eager
 from epijax.solve import _devices
 from epijax.solve._brownian import check_key, stream_keys
 from epijax.solve._devices import in_parallel, tuned
-from epijax.solve._grid import Grid, make_grid
+from epijax.solve._grid import Grid, Steps
 from epijax.solve._loops import repeat, two_levels
 from epijax.solve._walk import AbstractWalker, Carry, Keep, Tile, Walked, merge
 
@@ -101,17 +101,17 @@ def _block_length(counts: np.ndarray | None, noise_entries: int) -> int:
 
 def plan(
     walker: AbstractWalker,
-    times: Any,
-    dt: Any,
+    steps: Steps,
     key: PRNGKeyArray,
     paths: int,
     keep: Keep,
-    dtype: Any,
+    *,
     pool: bool = False,
+    block: int | None = None,
 ) -> Ensemble:
     check_key(key)
     paths = check_count("paths", paths, MAX_PATHS)
-    grid, counts = make_grid(times, dt, dtype)
+    grid, counts = steps
     keys, eager = _stream_keys(key, walker.structure.pairs), is_eager((walker, grid, key))
     tile = Tile(
         walker,
@@ -131,12 +131,12 @@ def plan(
     size = _tile_size(
         paths, entries, held, _devices.workers() if eager else jax.local_device_count()
     )
-    block = _block_length(counts, size * walker.structure.width)
+    block = block or _block_length(counts, size * walker.structure.width)
     if counts is None:
         blocks, ragged = jnp.sum(-(-grid.counts // block)), True
     else:
         blocks = int(np.sum(-(-counts // block)))
-        spare = not eager and math.prod(two_levels(blocks)) > blocks
+        spare = not eager and math.prod(two_levels(blocks, block)) > blocks
         ragged = bool(np.any(counts % block)) or spare
     return Ensemble(
         dataclasses.replace(tile, size=size, block=block, ragged=ragged), paths, blocks, eager
@@ -230,7 +230,7 @@ def _run_traced(first: Tile, paths: int, blocks: int | Int[Array, ""]) -> Walked
 
         def one_tile(pooled: PyTree, start: Array) -> tuple[PyTree, PyTree]:
             tile = eqx.tree_at(lambda tile: tile.first, first, start)
-            walked = tile.finish(repeat(tile, tile.start(), blocks))
+            walked = tile.finish(repeat(tile, tile.start(), blocks, tile.block))
             return merge(pooled, walked.pooled), (walked.failed, walked.each)
 
         # A tile past the last path has nothing in its moments.

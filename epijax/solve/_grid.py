@@ -1,7 +1,7 @@
 """The steps of a run: each interval between output times is cut into equal steps."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,6 +23,13 @@ class Grid(eqx.Module):
     lengths: Float[Array, " times-1"]
     counts: Int32[Array, " times-1"]
     dt: Float[Array, ""]
+
+
+class Steps(NamedTuple):
+    """A grid, and its step counts where they are known before it runs."""
+
+    grid: Grid
+    counts: np.ndarray | None
 
 
 def check_times(times: Any) -> Any:
@@ -56,8 +63,8 @@ def check_positive(name: str, value: Any) -> Any:
     return detach(array)
 
 
-def make_grid(times: Any, dt: Any, dtype: np.dtype) -> tuple[Grid, np.ndarray | None]:
-    """The grid whose steps are at most `dt`, and its step counts if they are known."""
+def make_grid(times: Any, dt: Any, dtype: np.dtype) -> Steps:
+    """The grid whose steps are at most `dt`."""
     precision = np.finfo(getattr(times, "dtype", float) if eqx.is_inexact_array(times) else float)
     times, dt = check_times(times), check_positive("dt", dt)
     fixed = detach(times)
@@ -88,4 +95,4 @@ def make_grid(times: Any, dt: Any, dtype: np.dtype) -> tuple[Grid, np.ndarray | 
         jnp.asarray(counts),
         jnp.asarray(longest, jnp.result_type(float)),
     )
-    return grid, None if traced else counts
+    return Steps(grid, None if traced else counts)

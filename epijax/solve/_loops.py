@@ -18,23 +18,29 @@ Body = Callable[[Carry], Carry]
 _WIDTH, _DEPTH = 64, 4
 
 
-def two_levels(turns: int) -> tuple[int, int]:
-    """(outer, inner), both near √turns, whose product covers `turns` with little to spare."""
-    root = math.sqrt(turns)
-    choices = range(math.ceil(root / 4), math.ceil(root) + 1)
+def two_levels(turns: int, steps: int) -> tuple[int, int]:
+    """(outer, inner), whose product covers `turns` of `steps` steps each with little to spare.
+
+    Reverse mode stores a state for each outer turn, and for each step within one. The two are
+    balanced, leaning to few inner steps, which then stay in the cache.
+    """
+    root = math.sqrt(turns / steps)
+    choices = range(math.ceil(root / 4), max(int(root), 1) + 1)
     inner = min(choices, key=lambda n: (-turns % n, -n))
     return -(-turns // inner), inner
 
 
 def _scan(body: Body[Carry], carry: Carry, turns: int) -> Carry:
+    if turns == 1:
+        return body(carry)
     return lax.scan(lambda carry, _: (body(carry), None), carry, length=turns)[0]
 
 
-def repeat(body: Body[Carry], carry: Carry, turns: int | Int[Array, ""]) -> Carry:
+def repeat(body: Body[Carry], carry: Carry, turns: int | Int[Array, ""], steps: int) -> Carry:
     """Apply the module `body` at least `turns` times: it must do nothing once its work is done."""
     if not isinstance(turns, int):
         return _repeat_traced(body, carry, turns)
-    outer, inner = two_levels(turns)
+    outer, inner = two_levels(turns, steps)
     leg = jax.checkpoint(lambda carry: _scan(body, carry, inner), prevent_cse=False)
     return _scan(leg, carry, outer)
 

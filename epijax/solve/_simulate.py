@@ -14,7 +14,7 @@ from epijax.models._model import AbstractModel
 from epijax.models._parameters import Values
 from epijax.solve._default_step import default_step
 from epijax.solve._ensemble import Ensemble, plan, run
-from epijax.solve._grid import check_times
+from epijax.solve._grid import Steps, check_times, make_grid
 from epijax.solve._noise_checks import commutes, crossings
 from epijax.solve._path_walker import PathWalker, check_track
 from epijax.solve._simulation import Simulation
@@ -49,8 +49,8 @@ def simulate(
     """
     if keep not in get_args(Keep):
         raise unknown("value of keep", keep, get_args(Keep))
-    walker, dt = prepare(model, initial, times, dt, method, track)
-    ensemble = plan(walker, times, dt, key, paths, keep, float_type(model))
+    walker, steps = prepare(model, initial, times, dt, method, track)
+    ensemble = plan(walker, steps, key, paths, keep)
     result = as_simulation(walker, ensemble, run(ensemble))
     warn_of_failures(result.failed, result.method)
     return result
@@ -63,14 +63,15 @@ def prepare(
     dt: ArrayLike | None,
     method: Method,
     track: str | Sequence[str] = (),
-) -> tuple[PathWalker, ArrayLike]:
-    """The walker for these arguments, checked, and the step to take."""
+) -> tuple[PathWalker, Steps]:
+    """The walker for these arguments, checked, and the steps to take."""
     dynamics, solver = Dynamics.of(model, lean=True), solver_for(method)
     y, span = dynamics.state(initial), check_times(times)
     begin = jnp.asarray(span[0], float_type(model))
     walker = PathWalker(Stepper(dynamics, solver), y, begin, check_track(dynamics.structure, track))
     _warn_of_noise(detach(walker))
-    return walker, default_step(dynamics, y, span[0], span[-1], solver) if dt is None else dt
+    dt = default_step(dynamics, y, span[0], span[-1], solver) if dt is None else dt
+    return walker, make_grid(times, dt, begin.dtype)
 
 
 def as_simulation(walker: PathWalker, ensemble: Ensemble, walked: Walked) -> Simulation:

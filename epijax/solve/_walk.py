@@ -25,7 +25,9 @@ Scalar = Float[Array, ""]
 class AbstractWalker(eqx.Module):
     """What one path carries, how it steps, and what it reports. The engine does the rest."""
 
-    structure: eqx.AbstractVar[Structure]
+    @property
+    @abc.abstractmethod
+    def structure(self) -> Structure: ...
 
     @abc.abstractmethod
     def start(self, t: Scalar, h: Scalar) -> PyTree: ...

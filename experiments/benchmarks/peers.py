@@ -36,38 +36,34 @@ def numba_milstein(model, initial, h, steps, paths):
     groups, root = len(beta), np.sqrt(h)
     noisy_s = bool(noise[0].any())
 
-    # The number of groups is a constant to the compiler, which unrolls over them.
+    birth, eps, gamma, d_s, d_e, d_i, d_r = h * rates
+    beta, (sigma, theta, rho) = h * beta, root * noise
+    keep_s, keep_e, keep_i = 1 - np.array([d_s, d_e + eps, d_i + gamma]) - h * noise**2 / 2
+
+    # Captured values are constants to the compiler, which unrolls over the groups.
     @numba.njit(nogil=True, fastmath=True, error_model="numpy")
-    def kernel(rng, count, start, beta, rates, noise):
-        out, force = np.empty((count, groups)), np.empty(groups)
-        birth, eps, gamma, d_s, d_e, d_i, d_r = rates
+    def kernel(rng, count):
+        out, x, force = np.empty((count, groups)), np.empty((4, groups)), np.empty(groups)
         for path in range(count):
-            s, e, i, r = start.copy()
+            x[:] = start
             for _ in range(steps):
                 for k in range(groups):
                     total = 0.0
                     for j in range(groups):
-                        total += beta[k, j] * i[j]
+                        total += beta[k, j] * x[2, j]
                     force[k] = total
                 for k in range(groups):
-                    new, onset, ended = force[k] * s[k], eps[k] * e[k], gamma[k] * i[k]
-                    a = noise[0, k] * root * rng.standard_normal() if noisy_s else 0.0
-                    b = noise[1, k] * root * rng.standard_normal()
-                    c = noise[2, k] * root * rng.standard_normal()
-                    s[k] += (birth[k] - d_s[k] * s[k] - new) * h + s[k] * (
-                        a + 0.5 * (a * a - noise[0, k] ** 2 * h)
-                    )
-                    e[k] += (new - d_e[k] * e[k] - onset) * h + e[k] * (
-                        b + 0.5 * (b * b - noise[1, k] ** 2 * h)
-                    )
-                    i[k] += (onset - d_i[k] * i[k] - ended) * h + i[k] * (
-                        c + 0.5 * (c * c - noise[2, k] ** 2 * h)
-                    )
-                    r[k] += (ended - d_r[k] * r[k]) * h
-            out[path] = i
+                    a = sigma[k] * rng.standard_normal() if noisy_s else 0.0
+                    b, c = theta[k] * rng.standard_normal(), rho[k] * rng.standard_normal()
+                    s, e, i = x[0, k], x[1, k], x[2, k]
+                    x[0, k] = s * (keep_s[k] + a + 0.5 * a * a) + birth[k] - force[k] * s
+                    x[1, k] = e * (keep_e[k] + b + 0.5 * b * b) + force[k] * s
+                    x[2, k] = i * (keep_i[k] + c + 0.5 * c * c) + eps[k] * e
+                    x[3, k] = x[3, k] * (1 - d_r[k]) + gamma[k] * i
+            out[path] = x[2]
         return out
 
-    return lambda: on_threads(lambda rng, n: kernel(rng, n, start, beta, rates, noise), paths)
+    return lambda: on_threads(kernel, paths)
 
 
 def numpy_milstein(model, initial, h, steps, paths):
