@@ -18,12 +18,15 @@ if TYPE_CHECKING:
     from epijax.solve._positive import Positive
     from epijax.solve._simulate import simulate
     from epijax.solve._simulation import Simulation
+    from epijax.theory._equilibria import Equilibria, equilibria
+    from epijax.theory._r0 import r0
 
 # Loaded on first use, so that `epijax --help` need not wait for JAX.
 _HOMES = {
     "AbstractModel": "models._model",
     "DifferentialInfectivity": "models._differential_infectivity",
     "EpijaxWarning": "_errors",
+    "Equilibria": "theory._equilibria",
     "Flow": "models._flows",
     "InputError": "_errors",
     "Milstein": "solve._milstein",
@@ -34,7 +37,9 @@ _HOMES = {
     "Positive": "solve._positive",
     "Scenario": "io._scenario",
     "Simulation": "solve._simulation",
+    "equilibria": "theory._equilibria",
     "load_scenario": "io._scenario",
+    "r0": "theory._r0",
     "simulate": "solve._simulate",
 }
 
@@ -42,6 +47,7 @@ __all__ = [
     "AbstractModel",
     "DifferentialInfectivity",
     "EpijaxWarning",
+    "Equilibria",
     "Flow",
     "InputError",
     "Milstein",
@@ -52,7 +58,9 @@ __all__ = [
     "Positive",
     "Scenario",
     "Simulation",
+    "equilibria",
     "load_scenario",
+    "r0",
     "simulate",
 ]
 

@@ -59,7 +59,7 @@ def _inert(cell: Any) -> Any:
 def append_csv(table: "pd.DataFrame", file: TextIO) -> None:
     table = table.rename(columns=_inert).assign(epijax_format=RESULT_FORMAT)
     for name in table.select_dtypes(exclude=["number", "bool", "datetime"]):
-        table[name] = table[name].map({cell: _inert(cell) for cell in table[name].unique()})
+        table[name] = table[name].map(_inert)
     table.to_csv(file, index=False, header=file.tell() == 0, lineterminator="\n")
 
 
@@ -102,7 +102,7 @@ class SimulationWriter:
                         variable.attrs["dtype"] = "bool"
                     elif name != "path":
                         variable.attrs["coordinates"] = "failed"
-                file[name][first : first + len(values)] = values
+                file.variables[name][first : first + len(values)] = values
 
     def close(self, whole: Simulation) -> None:
         if self._suffix == ".nc":

@@ -35,7 +35,7 @@ class DifferentialInfectivity(AbstractModel):
     noise_s: Float[Array, ""] = rate_field()
     noise_i: Rates = rate_field()
     noise_a: Float[Array, ""] = rate_field()
-    noise_around: Literal["zero", "endemic"] = eqx.field(static=True)
+    noise_around: Literal["zero", "endemic"] = eqx.field(static=True, default="zero")
 
     infected: ClassVar = ("I",)
 

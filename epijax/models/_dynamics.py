@@ -42,6 +42,14 @@ def flux(flow: Flow, y: State) -> Vector:
     return absolute(flow, flow.inflow if flow.rate is None else flow.rate, y)
 
 
+def balance(flows: Sequence[Flow], y: State) -> State:
+    """The rate at which `flows` change each entry of `y`."""
+    change = jax.tree.map(jnp.zeros_like, y)
+    for flow in flows:
+        _carry(change, flow, flux(flow, y))
+    return change
+
+
 class Dynamics(eqx.Module):
     """A model as an Itô equation.
 
@@ -86,10 +94,7 @@ class Dynamics(eqx.Module):
         return {name: _spread(as_noise(n), y[name].shape[0], y) for name, n in stated.items()}
 
     def drift(self, t: Time, y: State) -> State:
-        change = jax.tree.map(jnp.zeros_like, y)
-        for flow in self.flows(t, y):
-            _carry(change, flow, flux(flow, y))
-        return change
+        return balance(self.flows(t, y), y)
 
     def amplitudes(self, t: Time, y: State) -> list[Vector]:
         """For each channel, what multiplies dW."""

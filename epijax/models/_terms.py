@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from epijax._errors import InputError
 from epijax.models._dynamics import Dynamics
-from epijax.models._flows import State, Time
+from epijax.models._flows import State
 
 Increment = Float[Array, " width"]
 
@@ -18,7 +18,7 @@ Increment = Float[Array, " width"]
 class Drift(eqx.Module):
     dynamics: Dynamics
 
-    def __call__(self, t: Time, y: State, args: Any) -> State:
+    def __call__(self, t: Any, y: State, args: Any) -> State:
         return self.dynamics.drift(t, y)
 
 

@@ -195,8 +195,8 @@ def run_tiles(ensemble: Ensemble, label: str) -> Iterator[Walked]:
                 carry = jax.block_until_ready(_leg(tile, carry, np.int32(turns)))
                 advance(turns)
             walked = _finish(tile, carry)
-        own = jax.tree.map(lambda x: np.asarray(x)[: paths - start], (walked.failed, walked.each))
-        return Walked(*own, walked.pooled)
+        failed, each = jax.tree.map(lambda x: np.asarray(x)[: paths - start], walked[:2])
+        return Walked(failed, each, walked.pooled)
 
     with progress(label, len(starts) * blocks) as advance:
         try:

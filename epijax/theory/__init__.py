@@ -1,0 +1,1 @@
+"""Theory: R0, equilibria, and the papers' theorems."""

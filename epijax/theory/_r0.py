@@ -1,0 +1,36 @@
+"""R0 by the next-generation matrix (van den Driessche & Watmough 2002)."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from epijax._errors import InputError
+from epijax.models._dynamics import Dynamics
+from epijax.models._model import AbstractModel
+from epijax.theory._disease_free import Initial, Matrix, disease_free
+from epijax.theory._perron import perron_root
+
+
+@jax.jit
+def _spectral_radius(births: Matrix, exits: Matrix) -> Float[Array, ""]:
+    generation = jnp.linalg.solve(exits.T, births.T).T
+    # Rounding can leave −1e-17 where the matrix has a 0.
+    generation = generation - jax.lax.stop_gradient(jnp.minimum(generation, 0))
+    sound = jnp.all(jnp.linalg.solve(exits.T, jnp.ones_like(exits[0])) > 0)
+    root = jnp.where(sound & jnp.isfinite(generation).all(), perron_root(generation), jnp.inf)
+    return jnp.where(jnp.isfinite(exits).all(), root, jnp.nan)
+
+
+def r0(model: AbstractModel, initial: Initial = None) -> Float[Array, ""]:
+    """The basic reproduction number of the model without its noise.
+
+    A closed population needs `initial`, and R0 is then taken at its susceptibles. R0 is infinite if
+    some of the infected never cease to be so.
+    """
+    dynamics = Dynamics.of(model)
+    free = disease_free(dynamics, initial)
+    if not any(edge.infection for edge in dynamics.structure.edges):
+        raise InputError(
+            "R0 counts new infections: mark the flows that cause them with `infection`."
+        )
+    return _spectral_radius(free.births, free.exits)
