@@ -20,14 +20,24 @@ if TYPE_CHECKING:
     from epijax.solve._simulation import Simulation
     from epijax.theory._equilibria import Equilibria, equilibria
     from epijax.theory._r0 import r0
+    from epijax.theory._theorem import Theorem
+    from epijax.theory._theorems import theorems
+    from epijax.thresholds._boundary import Boundary, boundary
+    from epijax.thresholds._control import Control, cheapest_control
+    from epijax.thresholds._growth_rate import GrowthRate, growth_rate
+    from epijax.thresholds._sensitivity import sensitivity
+    from epijax.thresholds._threshold import Threshold, threshold
 
 # Loaded on first use, so that `epijax --help` need not wait for JAX.
 _HOMES = {
     "AbstractModel": "models._model",
+    "Boundary": "thresholds._boundary",
+    "Control": "thresholds._control",
     "DifferentialInfectivity": "models._differential_infectivity",
     "EpijaxWarning": "_errors",
     "Equilibria": "theory._equilibria",
     "Flow": "models._flows",
+    "GrowthRate": "thresholds._growth_rate",
     "InputError": "_errors",
     "Milstein": "solve._milstein",
     "MultigroupSEIR": "models._multigroup_seir",
@@ -37,18 +47,29 @@ _HOMES = {
     "Positive": "solve._positive",
     "Scenario": "io._scenario",
     "Simulation": "solve._simulation",
+    "Theorem": "theory._theorem",
+    "Threshold": "thresholds._threshold",
+    "boundary": "thresholds._boundary",
+    "cheapest_control": "thresholds._control",
     "equilibria": "theory._equilibria",
+    "growth_rate": "thresholds._growth_rate",
     "load_scenario": "io._scenario",
     "r0": "theory._r0",
+    "sensitivity": "thresholds._sensitivity",
     "simulate": "solve._simulate",
+    "theorems": "theory._theorems",
+    "threshold": "thresholds._threshold",
 }
 
 __all__ = [
     "AbstractModel",
+    "Boundary",
+    "Control",
     "DifferentialInfectivity",
     "EpijaxWarning",
     "Equilibria",
     "Flow",
+    "GrowthRate",
     "InputError",
     "Milstein",
     "MultigroupSEIR",
@@ -58,10 +79,18 @@ __all__ = [
     "Positive",
     "Scenario",
     "Simulation",
+    "Theorem",
+    "Threshold",
+    "boundary",
+    "cheapest_control",
     "equilibria",
+    "growth_rate",
     "load_scenario",
     "r0",
+    "sensitivity",
     "simulate",
+    "theorems",
+    "threshold",
 ]
 
 

@@ -1,8 +1,9 @@
 """The library's one error and one warning, and the wording that they share."""
 
+import contextlib
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 
@@ -12,6 +13,15 @@ class InputError(ValueError):
 
 class EpijaxWarning(UserWarning):
     """A result was computed, but needs care. The message says what to do."""
+
+
+@contextlib.contextmanager
+def blame(place: object) -> Iterator[None]:
+    """Put `place` in front of any complaint about input."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def warn(message: str) -> None:

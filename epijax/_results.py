@@ -1,6 +1,7 @@
 """Conveniences that all results share."""
 
 import importlib
+import math
 from typing import TYPE_CHECKING, Any
 
 from epijax._tracing import has_tracer
@@ -17,3 +18,12 @@ def plain(value: Any) -> Any:
 def draw(kind: str, *args: Any) -> "Figure":
     """A result's figure. The one place where a result reaches up into `report`, on demand."""
     return importlib.import_module(f"epijax.report._{kind}_plot").plot(*args)
+
+
+def estimate(value: Any, stderr: Any) -> str:
+    """`value ± stderr`, with the digits that the error supports."""
+    value, stderr = float(value), float(stderr)
+    if not (math.isfinite(value) and abs(value) * 1e-7 < stderr < math.inf) or stderr < 1e-13:
+        return f"{value:.7g}"
+    digits = max(1 - math.floor(math.log10(stderr)), 0)
+    return f"{value:,.{digits}f} ± {stderr:,.{digits}f}"

@@ -1,15 +1,16 @@
 """Options and output that the commands share."""
 
+import contextlib
 import json
 import math
 import tomllib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epijax._errors import InputError
+from epijax._errors import InputError, blame
 
 if TYPE_CHECKING:
     from epijax.io._scenario import Scenario
@@ -28,6 +29,14 @@ Step = Annotated[
     float | None, typer.Option(help="The longest step. By default chosen from the rates and noise.")
 ]
 Plot = Annotated[Path | None, typer.Option(help="Draw a figure to this .png, .svg or .pdf file.")]
+Table = Annotated[Path | None, typer.Option(help="Save the table to this .csv file.")]
+Bound = Annotated[
+    str | None,
+    typer.Option(metavar="ID", help="Use this theorem's bound c in place of the growth rate."),
+]
+Precision = Annotated[
+    float | None, typer.Option(help="The standard error to aim for in the growth rate.")
+]
 
 
 def split_setting(flag: str, setting: str) -> tuple[str, str]:
@@ -45,12 +54,33 @@ def numbers(text: str) -> Any:
         raise InputError(f"{text!r:.60} is not a number, or a list such as [0.1, 0.2].") from None
 
 
+def ranges(settings: Sequence[str], form: str, lengths: tuple[int, ...]) -> dict[str, list[float]]:
+    """What repeated `--vary KNOB=A,B` options say."""
+    found = {}
+    for setting in settings:
+        knob, _, values = setting.partition("=")
+        with blame(f"--vary {setting:.80}"):
+            parts = values.split(",")
+            if len(parts) not in lengths:
+                raise InputError(f"write it as {form}.")
+            if knob.strip() in found:
+                raise InputError("that knob is given twice.")
+            found[knob.strip()] = [numbers(part) for part in parts]
+    return found
+
+
+def group_labels(scenario: "Scenario", size: int) -> Sequence[str]:
+    if scenario.groups is not None and len(scenario.groups) == size:
+        return scenario.groups
+    return [str(index) for index in range(size)] if size > 1 else [""]
+
+
 def load(source: str, settings: Sequence[str] | None, float32: bool) -> "Scenario":
     """Set JAX up, and load the scenario with its settings applied."""
     from epijax.cli._setup import configure
 
     configure(float32)
-    from epijax.io._scenario import blame, load_scenario
+    from epijax.io._scenario import load_scenario
 
     scenario = load_scenario(source)
     for setting in settings or ():
@@ -58,6 +88,27 @@ def load(source: str, settings: Sequence[str] | None, float32: bool) -> "Scenari
         with blame(f"--set {setting:.80}"):
             scenario = scenario.set(knob, numbers(value))
     return scenario
+
+
+@contextlib.contextmanager
+def outputs(out: Path | None, plot: Path | None) -> Iterator[Callable[[Any], None]]:
+    """Checks the files before the work, and yields a function that saves a result's table and figure."""
+    from epijax.io._results import csv_file
+
+    with contextlib.ExitStack() as files:
+        savers = []
+        if out:
+            savers.append((files.enter_context(csv_file(out)), "to_pandas"))
+        if plot:
+            from epijax.report._style import figure_file
+
+            savers.append((files.enter_context(figure_file(plot)), "plot"))
+
+        def save(result: Any) -> None:
+            for write, view in savers:
+                write(getattr(result, view)())
+
+        yield save
 
 
 def print_json(result: dict[str, Any]) -> None:

@@ -10,11 +10,15 @@ import typer
 
 from epijax import __version__
 from epijax._errors import EpijaxWarning, InputError
+from epijax.cli._analyze import analyze
+from epijax.cli._boundary import boundary
+from epijax.cli._control import control
 from epijax.cli._examples import examples
 from epijax.cli._simulate import simulate
+from epijax.cli._threshold import threshold
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (examples, simulate):
+for command in (examples, simulate, analyze, threshold, boundary, control):
     app.command()(command)
 
 

@@ -97,9 +97,7 @@ def _show(scenario: "Scenario", run: "Simulation", seed: int, json: bool, chosen
     )
     rows = []
     for name, statistics in final.items():
-        size = len(statistics["mean"])
-        labelled = scenario.groups is not None and len(scenario.groups) == size
-        labels = scenario.groups if labelled else range(size) if size > 1 else [""]
-        for label, mean, stderr, *rest in zip(labels or (), *statistics.values(), strict=True):
-            rows.append([name, str(label), mean, float(f"{stderr:.2g}"), *rest])
+        labels = common.group_labels(scenario, len(statistics["mean"]))
+        for label, mean, stderr, *rest in zip(labels, *statistics.values(), strict=True):
+            rows.append([name, label, mean, float(f"{stderr:.2g}"), *rest])
     common.print_table(["", "Group", "Mean", "Standard error", "SD", "Minimum"], rows)

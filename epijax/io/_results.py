@@ -5,7 +5,7 @@ import importlib.metadata
 import json
 import math
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -63,9 +63,12 @@ def append_csv(table: "pd.DataFrame", file: TextIO) -> None:
     table.to_csv(file, index=False, header=file.tell() == 0, lineterminator="\n")
 
 
-def write_csv(table: "pd.DataFrame", path: Path) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        append_csv(table, file)
+@contextlib.contextmanager
+def csv_file(path: Path) -> Iterator[Callable[["pd.DataFrame"], None]]:
+    """Yields a function that saves a table to `path`, which is checked first."""
+    check_suffix(path, (".csv",))
+    with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        yield lambda table: append_csv(table, file)
 
 
 class SimulationWriter:

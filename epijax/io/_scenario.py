@@ -1,16 +1,14 @@
 """Scenario files: a model, its initial state and how to run it, as data."""
 
-import contextlib
 import dataclasses
 import datetime
 import math
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from epijax._errors import InputError, unknown
+from epijax._errors import InputError, blame, unknown
 from epijax.io._build import build_model, resolve_parameters
 from epijax.io._files import PathLike, read_bytes, unicode_encoding
 from epijax.io._schema import Document, parse
@@ -70,7 +68,8 @@ def output_times(
     until = settings.until if until is None else until
     if until is None:
         raise InputError(
-            f"{scenario.name} does not say how long to run: set `until` under [simulate], or give --until."
+            f"{scenario.name} does not say how long to run: set `until` under [simulate], or give "
+            "--until."
         )
     until = float(check_positive("until", until))
     every, dt = settings.every if every is None else every, settings.dt if dt is None else dt
@@ -96,15 +95,6 @@ def example_path(name: str) -> Path:
     if name not in example_names():
         raise unknown("example", name, example_names())
     return EXAMPLES / f"{name}.toml"
-
-
-@contextlib.contextmanager
-def blame(place: object) -> Iterator[None]:
-    """Put `place` in front of any complaint about input."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def _locate(source: PathLike) -> Path:

@@ -88,6 +88,17 @@ class Knob:
         name, index = self.entries[0]
         return () if self.scales else values[name].shape[len(index) :]
 
+    def current(self, values: Parameters) -> float:
+        """The one setting that changes nothing."""
+        name, index = self.entries[0]
+        settings = np.unique(np.asarray(values[name])[index])
+        if not self.scales and len(settings) > 1:
+            raise InputError(
+                f"The entries of {self.text} differ, so it has no one value to start from. "
+                f"Name one entry, or scale them all with scale:{self.text}."
+            )
+        return 1.0 if self.scales else float(settings[0])
+
     def turn(self, values: Parameters, setting: Any) -> Parameters:
         """`values` with the knob at `setting`: one number, or an array of the knob's `shape`."""
         setting = as_array(self.text, setting)

@@ -82,11 +82,13 @@ def _find(dynamics: Dynamics, start: State, guessed: Array) -> tuple[DiseaseFree
 _FAULTS = (
     "Without infection the population settles to no equilibrium, so there is no disease-free state. "
     "With recruitment, give every compartment that it reaches a death rate above 0.",
-    "Infection arises with nobody infected, so there is no disease-free state. Set imported cases to 0.",
+    "Infection arises with nobody infected, so there is no disease-free state. Set imported "
+    "cases to 0.",
     "The rates have no finite slope where nobody is infected. Look for a division by an empty "
     "compartment, or a power of the infected below 1.",
     "The population is closed, so the result depends on how many are susceptible: pass `initial`.",
-    "A flow into an infected compartment falls as infection rises from 0, which would take it negative. "
+    "A flow into an infected compartment falls as infection rises from 0, which would take it "
+    "negative. "
     "Check the signs of the rates.",
 )
 

@@ -37,7 +37,10 @@ class Equilibria(eqx.Module):
             with np.printoptions(precision=6, threshold=8):
                 return "{" + ", ".join(f"{name}: {x}" for name, x in arrays.items()) + "}"
 
-        return f"Equilibria(disease_free={spell(self.disease_free)}, endemic={spell(self.endemic)}, closed={self.closed})"
+        return (
+            f"Equilibria(disease_free={spell(self.disease_free)}, endemic={spell(self.endemic)}, "
+            f"closed={self.closed})"
+        )
 
 
 @eqx.filter_jit

@@ -1,0 +1,70 @@
+"""`epijax control`."""
+
+from typing import Annotated
+
+import typer
+
+from epijax.cli import _common as common
+
+_FORM = "KNOB=LO,HI[,COST]"
+
+
+def control(
+    source: common.Source,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar=_FORM, help="A knob that may change, with its limits and cost. Repeatable."
+        ),
+    ] = None,
+    target: Annotated[float, typer.Option(help="The growth rate to get down to.")] = 0.0,
+    bound: common.Bound = None,
+    precision: common.Precision = None,
+    settings: common.Settings = None,
+    seed: common.Seed = 0,
+    float32: common.Float32 = False,
+    json: common.Json = False,
+) -> None:
+    """Rank the parameters by their effect, and find the cheapest change that ends the disease."""
+    knobs = common.ranges(vary or (), _FORM, (2, 3))
+    scenario = common.load(source, settings, float32)
+    import jax
+
+    import epijax as ej
+    from epijax._results import estimate
+
+    options = {"key": jax.random.key(seed), "initial": scenario.initial, "bound": bound}
+    plan = (
+        ej.cheapest_control(scenario.model, knobs, target=target, precision=precision, **options)
+        if knobs
+        else None
+    )
+    ranking = ej.sensitivity(scenario.model, **options)
+    if json:
+        facts = ("found", "settings", "before", "cost", "value", "stderr", "target", "quantity")
+        result = {fact: getattr(plan, fact) for fact in facts} if plan else {}
+        common.print_json(result | {"sensitivity": ranking.to_dict("records")})
+        return
+    name = f"c of {bound}" if bound else "the growth rate"
+    print(f"Change in {name} when a parameter rises by 1%:")
+    rows = [
+        [knob, estimate(change, error)] for knob, change, error in ranking.itertuples(index=False)
+    ]
+    common.print_table(["Parameter", "Change"], rows)
+    if plan is None:
+        print(f"To find the cheapest control, name what may change with --vary {_FORM}.")
+        return
+    if not plan.found:
+        print(
+            f"No change within the limits was found that brings {name} to {target:g}. The closest:"
+        )
+    elif plan.cost == 0:
+        print(f"No change is needed: {name} is already at or below {target:g}.")
+    else:
+        print(
+            f"The cheapest change that brings {name} to {target:g}, at a cost of {plan.cost:.4g}:"
+        )
+    common.print_table(["Knob", "Now", "Then"], plan.to_pandas().itertuples(index=False))
+    print(
+        f"There{'' if bound else ', on fresh noise,'} {name} is {estimate(plan.value, plan.stderr)}."
+    )

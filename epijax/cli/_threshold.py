@@ -1,0 +1,46 @@
+"""`epijax threshold`."""
+
+from typing import Annotated
+
+import typer
+
+from epijax.cli import _common as common
+
+
+def threshold(
+    source: common.Source,
+    vary: Annotated[str, typer.Option(metavar="KNOB", help="The knob to search along.")],
+    between: Annotated[
+        tuple[float, float], typer.Option(metavar="LO HI", help="The range to search.")
+    ],
+    bound: common.Bound = None,
+    precision: Annotated[
+        float | None, typer.Option(help="The standard error to aim for in the knob.")
+    ] = None,
+    settings: common.Settings = None,
+    seed: common.Seed = 0,
+    float32: common.Float32 = False,
+    json: common.Json = False,
+) -> None:
+    """Find the setting of one knob at which the disease just dies out."""
+    scenario = common.load(source, settings, float32)
+    import jax
+
+    import epijax as ej
+    from epijax._results import estimate
+
+    found = ej.threshold(
+        scenario.model, vary, between,
+        key=jax.random.key(seed), initial=scenario.initial, bound=bound, precision=precision,
+    )  # fmt: skip
+    if json:
+        facts = ("value", "stderr", "slope", "knob", "quantity", "extinction_side")
+        common.print_json({fact: getattr(found, fact) for fact in facts})
+        return
+    name, outcome = (
+        (f"c of {bound}", "Extinction is proved")
+        if bound
+        else ("The growth rate", "The disease dies out")
+    )
+    print(f"{name} is 0 at {vary} = {estimate(found.value, found.stderr)}.")
+    print(f"{outcome} {found.extinction_side} that value.")

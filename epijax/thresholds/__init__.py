@@ -1,0 +1,1 @@
+"""Thresholds: the growth rate, root search, boundaries and cheapest controls."""

@@ -1,0 +1,148 @@
+"""`growth_rate`: the top Lyapunov exponent of the infected, linearised about no infection."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from epijax._errors import warn
+from epijax._results import estimate
+from epijax._tracing import detach, has_tracer, is_eager, known
+from epijax.models._model import AbstractModel
+from epijax.solve._brownian import check_key
+from epijax.solve._ensemble import MAX_PATHS, check_count
+from epijax.solve._grid import check_positive
+from epijax.theory._disease_free import Initial
+from epijax.thresholds._effort import (
+    MOST_STEPS,
+    RELATIVE_PRECISION,
+    Demand,
+    first_effort,
+    next_effort,
+    shortcomings,
+    stderr,
+)
+from epijax.thresholds._invasion import Invasion, survey
+from epijax.thresholds._lyapunov import Effort, Measurement, measure
+
+PATHS = 256
+Z95 = 1.96
+_MOST_ROUNDS = 4
+
+Scalar = Float[Array, ""]
+Verdict = Literal["extinction", "persistence", "undecided"]
+
+
+class GrowthRate(eqx.Module):
+    """Below 0 a rare infection dies out almost surely; above 0 it invades.
+
+    `of_mean` is the growth rate without noise, which is that of the mean of the infected when the
+    uninfected stay at their own mean. It can be positive while `value` is negative. `closed` tells
+    that both were taken at the initial susceptibles. `dt`, `duration` and `step_bias` describe the
+    run, and are 0 if there is no noise and none was needed.
+    """
+
+    value: Scalar
+    stderr: Scalar
+    of_mean: Scalar
+    closed: Bool[Array, ""]
+    converged: Bool[Array, ""]
+    dt: Scalar
+    duration: Scalar
+    step_bias: Scalar
+
+    @property
+    def interval(self) -> tuple[Scalar, Scalar]:
+        """The 95% interval."""
+        return self.value - Z95 * self.stderr, self.value + Z95 * self.stderr
+
+    @property
+    def verdict(self) -> Verdict:
+        low, high = self.interval
+        return "extinction" if high < 0 else "persistence" if low > 0 else "undecided"
+
+    def __repr__(self) -> str:
+        if has_tracer(self) or self.value.ndim:
+            return f"GrowthRate(value={self.value}, stderr={self.stderr})"
+        closed = ", at the initial susceptibles" if self.closed else ""
+        return (
+            f"GrowthRate({estimate(self.value, self.stderr)}: {self.verdict}{closed}; "
+            f"of the mean {self.of_mean:.4g})"
+        )
+
+
+def tune(
+    invasion: Invasion, demand: Demand, key: PRNGKeyArray, paths: int
+) -> tuple[Effort, PRNGKeyArray, Measurement | None]:
+    """The effort that meets `demand` and the key to spend it on; and its result, if that was run.
+
+    Each round has noise of its own, so that choosing when to stop does not bias the last.
+    """
+    effort, found = first_effort(invasion, demand), None
+    if demand.dt is not None and demand.duration is not None:
+        return effort, key, None
+    found = measure(invasion.walker, effort, jax.random.fold_in(key, 0), paths)
+    for attempt in range(1, _MOST_ROUNDS + 1):
+        effort = next_effort(invasion, demand, effort, found)
+        if not is_eager(found):
+            return effort, key, None
+        if attempt > 1:
+            key = jax.random.fold_in(key, attempt)
+        found = measure(invasion.walker, effort, key, paths)
+        faults = shortcomings(invasion, demand, effort, found).values()
+        hopeless = effort.half >= MOST_STEPS / 4 or not jnp.isfinite(found.value)
+        if hopeless or not any(faults):
+            break
+    return effort, key, found
+
+
+def growth_rate(
+    model: AbstractModel,
+    initial: Initial = None,
+    *,
+    key: PRNGKeyArray,
+    precision: ArrayLike | None = None,
+    dt: ArrayLike | None = None,
+    duration: ArrayLike | None = None,
+    paths: int = PATHS,
+) -> GrowthRate:
+    """The almost-sure growth rate of a rare infection, with its standard error.
+
+    Args:
+        initial: needed only for a closed population, to say how many are susceptible.
+        precision: the standard error to aim for. By default a thousandth of the model's own rates.
+        dt, duration: the step and the length of each path. By default a pilot run chooses them.
+            Giving both as numbers skips it, and makes derivatives under `jit` much quicker.
+    """
+    check_key(key)
+    paths = check_count("paths", paths, MAX_PATHS, least=32)
+    asked: dict[str, Any] = {"precision": precision, "dt": dt, "duration": duration}
+    asked = {name: x if x is None else check_positive(name, x) for name, x in asked.items()}
+    invasion = survey(model, initial)
+    fixed, zero = detach(invasion), jnp.zeros_like(invasion.pace)
+    if not invasion.is_random:
+        rounding = stderr(fixed, Measurement(zero, zero, zero, zero))
+        mean, sound = invasion.of_mean, jnp.isfinite(fixed.of_mean)
+        return GrowthRate(mean, rounding, mean, invasion.closed, sound, zero, zero, zero)
+
+    if precision is None:
+        asked["precision"] = RELATIVE_PRECISION * fixed.scale
+    demand = Demand(**asked)
+    effort, key, found = tune(fixed, demand, key, paths)
+    if found is None or has_tracer(invasion):
+        found = measure(invasion.walker, effort, key, paths)
+    faults = shortcomings(fixed, demand, effort, detach(found))
+    for text in (text for text, fault in faults.items() if known(fault)):
+        warn(f"The growth rate is in doubt, because {text}.")
+    return GrowthRate(
+        value=found.value,
+        stderr=stderr(fixed, detach(found)),
+        of_mean=invasion.of_mean,
+        closed=invasion.closed,
+        converged=~jnp.stack(list(faults.values())).any(),
+        dt=zero + effort.dt,
+        duration=zero + effort.dt * (2 * effort.half).astype(zero.dtype),
+        step_bias=found.step_bias,
+    )

@@ -1,0 +1,102 @@
+"""What the growth rate needs to know of a model before anything is simulated."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool
+
+from epijax._errors import InputError
+from epijax.models._dynamics import Dynamics
+from epijax.models._flows import State
+from epijax.models._model import AbstractModel
+from epijax.solve._default_step import pace
+from epijax.solve._positive import Positive
+from epijax.solve._stepper import Stepper
+from epijax.solve._walk import Scalar
+from epijax.theory._disease_free import DiseaseFree, Initial, disease_free
+from epijax.theory._perron import perron, perron_root, reach, shifted_to_non_negative
+from epijax.thresholds._linearised import Linearised
+from epijax.thresholds._lyapunov import LyapunovWalker
+
+
+class NoGrowthRate(InputError):
+    """The model is sound, but has no growth rate."""
+
+
+class Invasion(NamedTuple):
+    walker: LyapunovWalker
+    of_mean: Scalar  # the growth rate without noise
+    closed: Bool[Array, ""]
+    scale: Scalar  # a typical size of the growth rate
+    pace: Scalar  # the fastest rate in the model
+    memory: Scalar  # how long the uninfected, where noise makes them matter, remember their start
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.walker.structure.channels)
+
+
+def _memory(linear: Dynamics, y: State) -> Scalar:
+    others = {name: x for name, x in y.items() if name not in linear.structure.infected}
+    if not others:
+        return jnp.zeros(())
+    flat, unravel = ravel_pytree(others)
+    # Uneven weights, so that no sum below is 0 by coincidence.
+    dw = jnp.sqrt(2 + jnp.arange(linear.structure.width, dtype=flat.dtype))
+
+    def changes(flat: Array) -> tuple[Array, Array]:
+        at = y | unravel(flat)
+        drift, kick = linear.drift(0.0, at), linear.kick(0.0, at, dw)
+        growth = sum(jnp.sum(drift[name] + kick[name]) for name in linear.structure.infected)
+        return ravel_pytree({name: drift[name] for name in others})[0], jnp.asarray(growth)
+
+    jacobian, influence = jax.jacfwd(changes)(flat)
+    matters = jnp.any(reach(jacobian) & (influence != 0)[:, None], axis=0)
+    kick = linear.kick(0.0, y, dw)
+    noisy = jnp.any(matters & (ravel_pytree({name: kick[name] for name in others})[0] != 0))
+    matters = matters & (jnp.diag(jacobian) < 0)
+    own = jnp.where(matters, -jnp.diag(jacobian), jnp.inf).min()
+    coupled = jnp.where(matters[:, None] & matters[None, :], jnp.abs(jacobian), 0)
+    diagonal = jnp.where(matters, jnp.diag(jacobian), -own)
+    matrix, shift = shifted_to_non_negative(jnp.fill_diagonal(coupled, diagonal, inplace=False))
+    slowest = shift - perron_root(matrix)
+    # Where the uninfected conserve a total, that total has nothing to forget.
+    return jnp.where(noisy & matters.any(), 1 / jnp.where(slowest > 1e-6 * own, slowest, own), 0)
+
+
+@eqx.filter_jit
+def _survey(linear: Dynamics, free: DiseaseFree) -> Invasion:
+    matrix, shift = shifted_to_non_negative(free.births - free.exits)
+    projector = lax.stop_gradient(perron(matrix)[1])
+    unravel = ravel_pytree({name: free.state[name] for name in linear.structure.infected})[1]
+    # The leading eigenvectors shorten the burn-in and lower the variance. Mixing in a little of
+    # everything keeps sight of groups that lead only under noise.
+    right, left = (v / v.sum() + 0.02 / len(v) for v in (projector.sum(1), projector.sum(0)))
+    y = free.state | unravel(right)
+    walker = LyapunovWalker(Stepper(linear, Positive()), y, unravel(left))
+    of_mean = perron_root(matrix) - shift
+
+    linear, y, free = lax.stop_gradient((linear, y, free))
+    exits, size = jnp.diag(free.exits).max(), jnp.abs(lax.stop_gradient(of_mean))
+    fastest = jnp.maximum(pace(linear, jnp.zeros_like(size), y), exits + size)
+    fastest = jnp.where(fastest == 0, 1, fastest)
+    scale = jnp.maximum(jnp.diag(free.exits).min() + size, fastest / 8)
+    return Invasion(
+        walker, of_mean, free.closed, scale, fastest, _memory(linear, y).astype(size.dtype)
+    )
+
+
+def survey(model: AbstractModel, initial: Initial) -> Invasion:
+    dynamics = Dynamics.of(model)
+    if dynamics.structure.may_go_negative:
+        raise NoGrowthRate(
+            "The growth rate has no meaning with noise around the endemic equilibrium: that noise "
+            "does not vanish with the infection, so there is no disease-free process to grow from. "
+            "Leave noise_around out, or see the theorem jiang-et-al:3.1."
+        )
+    free = disease_free(dynamics, initial)
+    return _survey(Dynamics.of(Linearised(dynamics, free.held), lean=True), free)

@@ -1,0 +1,187 @@
+"""The quantity that a search works on, as a function of some knobs."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from epijax._errors import InputError, blame, warn
+from epijax._tracing import detach, float_type, is_eager
+from epijax.models._knobs import Knob, parameters
+from epijax.models._model import AbstractModel
+from epijax.solve._brownian import check_key
+from epijax.theory._disease_free import Initial
+from epijax.theory._r0 import r0
+from epijax.theory._theorems import bound as theorem
+from epijax.thresholds._effort import RELATIVE_PRECISION, Demand, shortcomings, stderr
+from epijax.thresholds._growth_rate import PATHS, tune
+from epijax.thresholds._invasion import survey
+from epijax.thresholds._lyapunov import measure
+
+GROWTH_RATE, R0 = "growth rate", "R0"
+ROUGH = 8.0  # times the usual standard error: enough to find one's way
+
+Point = Float[np.ndarray, " knobs"]
+
+
+class Local(NamedTuple):
+    """The quantity at a point, and nearby on the same noise, where it is therefore smooth."""
+
+    value: float
+    stderr: float
+    by_path: Float[np.ndarray, " paths"]
+    sample: Callable[[AbstractModel, Initial], Float[Array, " paths"]]
+    doubts: list[str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Landscape:
+    """`quantity` is GROWTH_RATE, R0 (less 1, so that it too crosses 0) or the id of a bound c."""
+
+    model: AbstractModel
+    initial: Initial
+    knobs: tuple[Knob, ...]
+    low: Point
+    high: Point
+    quantity: str
+    key: PRNGKeyArray | None
+
+    @staticmethod
+    def of(
+        model: AbstractModel,
+        initial: Initial,
+        ranges: Sequence[tuple[str, Sequence[float]]],
+        bound: str | None,
+        key: PRNGKeyArray | None,
+    ) -> "Landscape":
+        model, initial = detach((model, initial))
+        if not is_eager((model, initial)):
+            raise InputError("A search decides as it goes, so it cannot run under jit or vmap.")
+        if bound is None:
+            check_key(key)
+        else:
+            theorem(model, bound)
+        knobs = tuple(Knob.parse(text, parameters(model)) for text, _ in ranges)
+        _check_apart(knobs, model)
+        low, high = np.array([_interval(*entry) for entry in ranges]).T
+        return Landscape(model, initial, knobs, low, high, bound or GROWTH_RATE, key)
+
+    @property
+    def name(self) -> str:
+        return {GROWTH_RATE: "the growth rate", R0: R0}.get(self.quantity, f"c of {self.quantity}")
+
+    def spell(self, point: Point) -> str:
+        return ", ".join(f"{k.text} = {x:.6g}" for k, x in zip(self.knobs, point, strict=True))
+
+    def model_at(self, point: Point, model: AbstractModel | None = None) -> AbstractModel:
+        model = self.model if model is None else model
+        for knob, setting in zip(self.knobs, point, strict=True):
+            model = knob.apply(model, setting)
+        return model
+
+    def why_undefined(self, point: Point) -> str:
+        if self.quantity in (GROWTH_RATE, R0):
+            return f"At {self.spell(point)}, {self.name} is not finite: check that no rate is negative."
+        return f"At {self.spell(point)}: {theorem(self.model_at(point), self.quantity).conclusion}"
+
+    def at(self, point: Point, looseness: float = 1.0, precision: float | None = None) -> Local:
+        """With the standard error `precision`, or else `looseness` times the usual one."""
+        with blame(f"At {self.spell(point)}"):
+            model = self.model_at(point)
+            if self.quantity != GROWTH_RATE:
+                return self._exact(self._closed_form, model)
+            invasion = survey(model, self.initial)
+            nearby = self.model_at(point + self._nudges(point)) if not invasion.is_random else model
+            if not (invasion.is_random or survey(nearby, self.initial).is_random):
+                return self._exact(lambda *case: survey(*case).of_mean, model)
+        assert self.key is not None
+        demand = Demand(precision or looseness * RELATIVE_PRECISION * invasion.scale, None, None)
+        effort, key, found = tune(invasion, demand, self.key, PATHS)
+        assert found is not None
+        return Local(
+            float(found.value),
+            float(stderr(invasion, found)),
+            np.asarray(found.by_path),
+            lambda *case: measure(survey(*case).walker, effort, key, PATHS).by_path,
+            [
+                text
+                for text, fault in shortcomings(invasion, demand, effort, found).items()
+                if fault
+            ],
+        )
+
+    def _exact(
+        self, function: Callable[[AbstractModel, Initial], Array], model: AbstractModel
+    ) -> Local:
+        by_path = np.asarray(function(model, self.initial)).reshape(1)
+        return Local(float(by_path[0]), 0.0, by_path, lambda *case: function(*case)[None], [])
+
+    def _closed_form(self, model: AbstractModel, initial: Initial) -> Array:
+        return (
+            r0(model, initial) - 1
+            if self.quantity == R0
+            else jnp.asarray(theorem(model, self.quantity).value)
+        )
+
+    def moved(self, local: Local, point: Point) -> Local:
+        """`local` at another point, on the same noise."""
+        with blame(f"At {self.spell(point)}"):
+            by_path = np.asarray(local.sample(self.model_at(point), self.initial))
+        return local._replace(value=float(by_path.mean()), by_path=by_path)
+
+    def _nudges(self, point: Point) -> Point:
+        share = np.finfo(float_type(self.model)).eps ** 0.37
+        size = share * np.maximum(np.abs(point), 1e-3 * (self.high - self.low))
+        return np.where(point + size > self.high, -size, size)
+
+    def slopes(self, local: Local, point: Point) -> Float[np.ndarray, "knobs paths"]:
+        """Each path's gradient at `point`, where `local` stands.
+
+        On common noise a difference is as good as a derivative, and needs nothing more compiled.
+        """
+        nudges = self._nudges(point)
+        nearby = [self.moved(local, point + step).by_path for step in np.diag(nudges)]
+        return np.array(
+            [(by_path - local.by_path) / h for by_path, h in zip(nearby, nudges, strict=True)]
+        )
+
+    def gradient(self, local: Local, point: Point) -> Point:
+        return self.slopes(local, point).mean(1)
+
+    def with_fresh_noise(self) -> "Landscape":
+        key = None if self.key is None else jax.random.fold_in(self.key, 2**20)
+        return dataclasses.replace(self, key=key)
+
+
+def voice(doubts: Sequence[str]) -> None:
+    for doubt in dict.fromkeys(doubts):
+        warn(f"The growth rate behind this result is in doubt, because {doubt.split(':')[0]}.")
+
+
+def _interval(knob: str, ends: Sequence[float]) -> tuple[float, float]:
+    try:
+        low, high = (float(end) for end in ends)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not -np.inf < low < high < np.inf:
+        raise InputError(
+            f"The range of {knob} must be two numbers, the lower first, not {ends!r:.60}."
+        )
+    return low, high
+
+
+def _check_apart(knobs: Sequence[Knob], model: AbstractModel) -> None:
+    """Factors compose, but a knob that sets an entry would undo an earlier one."""
+    values = parameters(model)
+    touched = {name: np.zeros(x.shape, bool) for name, x in values.items()}
+    for knob in knobs:
+        for name, mask in knob.masks(values).items():
+            if not knob.scales and np.any(touched[name] & mask):
+                raise InputError(
+                    f"The knob {knob.text} overwrites another. Vary different entries."
+                )
+            touched[name] = touched[name] | mask

@@ -1,0 +1,59 @@
+"""`sensitivity`: which parameters move the growth rate most."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from epijax._errors import InputError
+from epijax._progress import progress
+from epijax._tracing import detach
+from epijax.models._knobs import Knob, parameters
+from epijax.models._model import AbstractModel
+from epijax.models._parameters import check_model
+from epijax.theory._disease_free import Initial
+from epijax.thresholds._landscape import Landscape, voice
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _can_scale(model: AbstractModel, name: str) -> bool:
+    """False for 0, and for shares that must keep their sum."""
+    try:
+        check_model(Knob.parse(f"scale:{name}", parameters(model)).apply(model, 1.001))
+    except InputError:
+        return False
+    return bool(np.any(parameters(model)[name]))
+
+
+def sensitivity(
+    model: AbstractModel,
+    knobs: Sequence[str] | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    initial: Initial = None,
+    bound: str | None = None,
+) -> "pd.DataFrame":
+    """How far the growth rate moves when each knob rises by 1%, largest first, with standard errors.
+
+    By default the knobs are the whole parameters that can be scaled: not those that are 0, nor shares.
+    """
+    import pandas as pd
+
+    model = detach(model)
+    names = [knobs] if isinstance(knobs, str) else list(knobs or ())
+    names = names or [name for name in parameters(model) if _can_scale(model, name)]
+    ranges = [(f"scale:{name.removeprefix('scale:')}", (0.5, 2)) for name in names]
+    landscape, ones = Landscape.of(model, initial, ranges, bound, key), np.ones(len(names))
+    with progress("Sensitivities", None):
+        local = landscape.at(ones, 3.0)
+        if np.isnan(local.value):
+            raise InputError(landscape.why_undefined(ones))
+        changes = landscape.slopes(local, ones) / 100
+    voice(local.doubts)
+    paths = changes.shape[1]
+    errors = changes.std(1, ddof=1) / np.sqrt(paths) if paths > 1 else 0.0
+    table = pd.DataFrame({"knob": names, "change_per_percent": changes.mean(1), "stderr": errors})
+    return table.sort_values("change_per_percent", key=abs, ascending=False, ignore_index=True)

@@ -1,0 +1,124 @@
+"""`threshold`: where the growth rate, or a bound c, crosses 0 along one knob."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from epijax._errors import InputError, warn
+from epijax._progress import progress
+from epijax._results import estimate
+from epijax._tracing import detach, float_type, has_tracer
+from epijax.models._model import AbstractModel
+from epijax.solve._grid import check_positive
+from epijax.theory._disease_free import Initial
+from epijax.thresholds._crossings import Probe, brackets, interpolate, newton, scan
+from epijax.thresholds._landscape import ROUGH, Landscape, voice
+
+_PROBES = 17
+
+
+class Threshold(eqx.Module):
+    """`quantity` is 0 where `knob` is `value`, and changes there by `slope` for a unit of the knob."""
+
+    value: Float[Array, ""]
+    stderr: Float[Array, ""]
+    slope: Float[Array, ""]
+    knob: str = eqx.field(static=True)
+    quantity: str = eqx.field(static=True)
+
+    @property
+    def extinction_side(self) -> str:
+        return "above" if self.slope < 0 else "below"
+
+    def __repr__(self) -> str:
+        value = estimate(detach(self.value), self.stderr)
+        return (
+            f"Threshold({self.knob} = {value}; {self.quantity} is negative {self.extinction_side} "
+            "it)"
+        )
+
+
+def _only_bracket(landscape: Landscape, probes: list[Probe]) -> tuple[Probe, Probe]:
+    found, knob = brackets(probes), landscape.knobs[0].text
+    if len(found) == 1:
+        return found[0]
+    name, span = landscape.name, f"{knob} from {landscape.low[0]:g} to {landscape.high[0]:g}"
+    if found:
+        places = " and ".join(f"between {a.point[0]:.4g} and {b.point[0]:.4g}" for a, b in found)
+        raise InputError(
+            f"There is more than one crossing for {span}: {name} changes sign {places}. Search "
+            "one of those ranges."
+        )
+    undefined = [probe.point for probe in probes if np.isnan(probe.value)]
+    if undefined:
+        raise InputError(
+            f"No crossing was found for {span}, where {name} is defined at "
+            f"{len(probes) - len(undefined)} "
+            f"of {len(probes)} values tried. {landscape.why_undefined(undefined[0])}"
+        )
+    first, last = (estimate(probe.value, probe.stderr) for probe in (probes[0], probes[-1]))
+    unsure = [f"{probe.point[0]:.4g}" for probe in probes if not probe.sign]
+    side = "positive" if sum(probe.sign for probe in probes) > 0 else "negative"
+    finding = (
+        f"cannot be told from 0 at {', '.join(unsure)}"
+        if unsure
+        else f"is {side} at all {len(probes)} values tried"
+    )
+    raise InputError(
+        f"There is no crossing for {span}: {name} goes from {first} to {last}, and {finding}. "
+        "Widen the range, or vary another knob."
+    )
+
+
+def threshold(
+    model: AbstractModel,
+    knob: str,
+    between: Sequence[float],
+    *,
+    key: PRNGKeyArray | None = None,
+    initial: Initial = None,
+    bound: str | None = None,
+    precision: float | None = None,
+) -> Threshold:
+    """The setting of `knob`, within `between`, at which the growth rate is 0.
+
+    It is an error if there is no crossing or more than one. The value can be differentiated in the
+    other parameters with `jax.grad` or `jax.jvp`, but not under `jit` or `vmap`.
+
+    Args:
+        initial: needed only for a closed population.
+        bound: search on the bound c of this theorem instead, which needs no key.
+        precision: the standard error to aim for, in the knob's own units.
+    """
+    landscape = Landscape.of(model, initial, [(knob, between)], bound, key)
+    precision = None if precision is None else float(check_positive("precision", precision))
+    low, high = landscape.low, landscape.high
+    spacing = np.geomspace if low > 0 and high > 20 * low else np.linspace
+    with progress("Searching", _PROBES + 8) as advance:
+        a, b = _only_bracket(landscape, scan(landscape, list(spacing(low, high, _PROBES)), advance))
+        x = interpolate(a, b)
+        x, slope, local = newton(landscape, landscape.at(x, ROUGH), x, a, b)
+        advance(3)
+        if local.stderr:
+            x = np.clip(x, a.point, b.point)
+            local = landscape.at(x, precision=precision and precision * abs(slope))
+            x, slope, local = newton(landscape, local, x, a, b)
+    voice(local.doubts)
+    if abs(local.value) > 2 * local.stderr + 1e-4 * min(abs(a.value), abs(b.value)):
+        warn(
+            f"At {landscape.spell(x)}, {landscape.name} jumps across 0 without passing through it."
+        )
+
+    value, dtype = jnp.asarray(x[0], float_type(model)), float_type(model)
+    if has_tracer((model, initial)):
+        # The implicit function theorem, as a Newton step of length 0.
+        level = local.sample(landscape.model_at(x, model), initial).mean()
+        value = value - (level - jax.lax.stop_gradient(level)) / slope
+    error = local.stderr / abs(slope) if local.stderr else 0.0
+    return Threshold(
+        value, jnp.asarray(error, dtype), jnp.asarray(slope, dtype), knob, landscape.quantity
+    )
