@@ -31,8 +31,8 @@ def boundary(
 
     with common.outputs(out, plot) as save:
         found = ej.boundary(
-            scenario.model, knobs,
-            key=jax.random.key(seed), initial=scenario.initial, bound=bound, points=points, precision=precision,
+            scenario.model, knobs, key=jax.random.key(seed),
+            initial=scenario.initial, bound=bound, points=points, precision=precision,
         )  # fmt: skip
         save(found)
     table = found.to_pandas()

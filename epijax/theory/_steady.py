@@ -97,4 +97,6 @@ def settle(flows: Flows, start: State) -> Steady:
     rounds = 8 if x.dtype == jnp.float64 else 64
     x, memory = lax.scan(polish, (tied, jnp.ones_like(x)), length=rounds)[0]
     held = jax.tree.map(lambda memory: jnp.abs(memory) > 0.01, unravel(memory))
+    # What the iteration leaves of an empty compartment is not a result.
+    x = x - lax.stop_gradient(jnp.where(jnp.abs(x) < tolerance**2 * floor(x), x, 0))
     return Steady(unravel(x), change <= tolerance, held, 200 * tolerance * floor(x))

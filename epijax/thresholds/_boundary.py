@@ -91,9 +91,7 @@ def boundary(
         precision: the standard error of the growth rate at each point.
     """
     if not isinstance(knobs, Mapping) or len(knobs) != 2:
-        raise InputError(
-            'A boundary needs two different knobs with their ranges, as in {"noise_i": (0, 2), "recovery": (0.1, 1)}.'
-        )
+        raise InputError("A boundary needs two different knobs, each with its range.")
     landscape = Landscape.of(model, initial, list(knobs.items()), bound, key)
     points = check_count("points", points, 10_000, least=2)
     precision = None if precision is None else float(check_positive("precision", precision))

@@ -89,8 +89,8 @@ def shortcomings(
     )
     return {
         "it is not finite: check that no rate is negative without infection": ~jnp.isfinite(found.value),
-        "halving the step changes it by more than its precision: give a smaller dt": found.step_bias > allowed,
-        "the run had not forgotten its start, as with groups that barely interact: give a longer duration": too_short,
+        "its step is too coarse: give a smaller dt": found.step_bias > allowed,
+        "the run had not forgotten its start: give a longer duration": too_short,
         "its standard error is above the precision asked for: give more paths": (
             (found.sampling > demand.precision) & (demand.duration is None)
         ),

@@ -18,6 +18,9 @@ from epijax.thresholds._landscape import Landscape, voice
 if TYPE_CHECKING:
     import pandas as pd
 
+# Common noise can make the sampling error far smaller than that of the step and the differences.
+_ALLOWANCE = 1e-3
+
 
 def _can_scale(model: AbstractModel, name: str) -> bool:
     """False for 0, and for shares that must keep their sum."""
@@ -55,5 +58,6 @@ def sensitivity(
     voice(local.doubts)
     paths = changes.shape[1]
     errors = changes.std(1, ddof=1) / np.sqrt(paths) if paths > 1 else 0.0
+    errors = np.hypot(errors, _ALLOWANCE * changes.mean(1))
     table = pd.DataFrame({"knob": names, "change_per_percent": changes.mean(1), "stderr": errors})
     return table.sort_values("change_per_percent", key=abs, ascending=False, ignore_index=True)
