@@ -14,10 +14,13 @@ if TYPE_CHECKING:
     from epijax.models._multigroup_seir import MultigroupSEIR
     from epijax.models._multigroup_sir import MultigroupSIR
     from epijax.models._noisy_transmission_sir import NoisyTransmissionSIR
+    from epijax.models._schedules import Covariate, Seasonal, Spline, Steps
     from epijax.solve._milstein import Milstein
+    from epijax.solve._outcomes import Outcomes, outcomes
     from epijax.solve._positive import Positive
     from epijax.solve._simulate import simulate
     from epijax.solve._simulation import Simulation
+    from epijax.solve._sweep import Sweep, sweep
     from epijax.theory._equilibria import Equilibria, equilibria
     from epijax.theory._r0 import r0
     from epijax.theory._theorem import Theorem
@@ -33,6 +36,7 @@ _HOMES = {
     "AbstractModel": "models._model",
     "Boundary": "thresholds._boundary",
     "Control": "thresholds._control",
+    "Covariate": "models._schedules",
     "DifferentialInfectivity": "models._differential_infectivity",
     "EpijaxWarning": "_errors",
     "Equilibria": "theory._equilibria",
@@ -44,9 +48,14 @@ _HOMES = {
     "MultigroupSIR": "models._multigroup_sir",
     "Noise": "models._flows",
     "NoisyTransmissionSIR": "models._noisy_transmission_sir",
+    "Outcomes": "solve._outcomes",
     "Positive": "solve._positive",
     "Scenario": "io._scenario",
+    "Seasonal": "models._schedules",
     "Simulation": "solve._simulation",
+    "Spline": "models._schedules",
+    "Steps": "models._schedules",
+    "Sweep": "solve._sweep",
     "Theorem": "theory._theorem",
     "Threshold": "thresholds._threshold",
     "boundary": "thresholds._boundary",
@@ -54,9 +63,11 @@ _HOMES = {
     "equilibria": "theory._equilibria",
     "growth_rate": "thresholds._growth_rate",
     "load_scenario": "io._scenario",
+    "outcomes": "solve._outcomes",
     "r0": "theory._r0",
     "sensitivity": "thresholds._sensitivity",
     "simulate": "solve._simulate",
+    "sweep": "solve._sweep",
     "theorems": "theory._theorems",
     "threshold": "thresholds._threshold",
 }
@@ -65,6 +76,7 @@ __all__ = [
     "AbstractModel",
     "Boundary",
     "Control",
+    "Covariate",
     "DifferentialInfectivity",
     "EpijaxWarning",
     "Equilibria",
@@ -76,9 +88,14 @@ __all__ = [
     "MultigroupSIR",
     "Noise",
     "NoisyTransmissionSIR",
+    "Outcomes",
     "Positive",
     "Scenario",
+    "Seasonal",
     "Simulation",
+    "Spline",
+    "Steps",
+    "Sweep",
     "Theorem",
     "Threshold",
     "boundary",
@@ -86,9 +103,11 @@ __all__ = [
     "equilibria",
     "growth_rate",
     "load_scenario",
+    "outcomes",
     "r0",
     "sensitivity",
     "simulate",
+    "sweep",
     "theorems",
     "threshold",
 ]

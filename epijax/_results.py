@@ -23,6 +23,10 @@ def draw(kind: str, *args: Any) -> "Figure":
 def estimate(value: Any, stderr: Any) -> str:
     """`value ± stderr`, with the digits that the error supports."""
     value, stderr = float(value), float(stderr)
+    if math.isnan(value):
+        return "undefined"
+    if math.isnan(stderr):
+        return f"{value:.4g} ± ?"
     if not (math.isfinite(value) and abs(value) * 1e-7 < stderr < math.inf) or stderr < 1e-13:
         return f"{value:.7g}"
     digits = max(1 - math.floor(math.log10(stderr)), 0)

@@ -22,13 +22,14 @@ def analyze(
     source: common.Source,
     precision: common.Precision = None,
     dt: common.Step = None,
+    at: common.At = None,
     settings: common.Settings = None,
     seed: common.Seed = 0,
     float32: common.Float32 = False,
     json: common.Json = False,
 ) -> None:
     """Does the disease die out? R0, equilibria, the papers' theorems and the true growth rate."""
-    scenario = common.load(source, settings, float32)
+    scenario = common.load(source, settings, float32, at)
     import jax
 
     from epijax.theory._equilibria import equilibria as find_equilibria
@@ -88,6 +89,8 @@ def _show(scenario: "Scenario", result: dict[str, Any]) -> None:
     print(f"R0: {common.number(result['r0'])}")
     if result["closed"]:
         print("The population is closed, so these are taken at the initial susceptibles.")
+    if getattr(scenario.model, "demographic_noise", False):
+        print("These leave out demographic noise, by which even a growing outbreak can fade out.")
     endemic = result["endemic_equilibrium"]
     if endemic is None:
         print("There is no endemic equilibrium.\n")

@@ -17,6 +17,7 @@ def boundary(
     precision: common.Precision = None,
     out: common.Table = None,
     plot: common.Plot = None,
+    at: common.At = None,
     settings: common.Settings = None,
     seed: common.Seed = 0,
     float32: common.Float32 = False,
@@ -24,7 +25,7 @@ def boundary(
 ) -> None:
     """Trace the extinction boundary in the plane of two knobs, and draw the phase diagram."""
     knobs = common.ranges(vary, _FORM, (2,))
-    scenario = common.load(source, settings, float32)
+    scenario = common.load(source, settings, float32, at)
     import jax
 
     import epijax as ej

@@ -1,8 +1,10 @@
 """Options and output that the commands share."""
 
 import contextlib
+import dataclasses
 import json
 import math
+import re
 import tomllib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -28,8 +30,15 @@ Float32 = Annotated[bool, typer.Option("--float32", help="Compute in single prec
 Step = Annotated[
     float | None, typer.Option(help="The longest step. By default chosen from the rates and noise.")
 ]
+Paths = Annotated[int | None, typer.Option(help="How many paths; 1,000 by default.")]
+Until = Annotated[float | None, typer.Option(help="The time to stop at.")]
+Method = Annotated[str | None, typer.Option(help="positive (the default), milstein or euler.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw a figure to this .png, .svg or .pdf file.")]
 Table = Annotated[Path | None, typer.Option(help="Save the table to this .csv file.")]
+At = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="Hold changing parameters as they are at this time or date."),
+]
 Bound = Annotated[
     str | None,
     typer.Option(metavar="ID", help="Use this theorem's bound c in place of the growth rate."),
@@ -44,6 +53,13 @@ def split_setting(flag: str, setting: str) -> tuple[str, str]:
     if not (equals and name.strip()):
         raise InputError(f"{flag} {setting}: write it as NAME=VALUE.")
     return name.strip(), value.strip()
+
+
+def number_from(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{text!r:.60} is not a number.") from None
 
 
 def numbers(text: str) -> Any:
@@ -65,7 +81,7 @@ def ranges(settings: Sequence[str], form: str, lengths: tuple[int, ...]) -> dict
                 raise InputError(f"write it as {form}.")
             if knob.strip() in found:
                 raise InputError("that knob is given twice.")
-            found[knob.strip()] = [numbers(part) for part in parts]
+            found[knob.strip()] = [number_from(part) for part in parts]
     return found
 
 
@@ -75,7 +91,9 @@ def group_labels(scenario: "Scenario", size: int) -> Sequence[str]:
     return [str(index) for index in range(size)] if size > 1 else [""]
 
 
-def load(source: str, settings: Sequence[str] | None, float32: bool) -> "Scenario":
+def load(
+    source: str, settings: Sequence[str] | None, float32: bool, at: str | None = None
+) -> "Scenario":
     """Set JAX up, and load the scenario with its settings applied."""
     from epijax.cli._setup import configure
 
@@ -87,26 +105,35 @@ def load(source: str, settings: Sequence[str] | None, float32: bool) -> "Scenari
         knob, value = split_setting("--set", setting)
         with blame(f"--set {setting:.80}"):
             scenario = scenario.set(knob, numbers(value))
+    if at is not None:
+        from epijax.io._calendar import Calendar
+
+        with blame("--at"):
+            number = re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", at)
+            time = Calendar(scenario.start, scenario.time_unit).time(numbers(at) if number else at)
+            scenario = dataclasses.replace(scenario, model=scenario.model.at(time))
     return scenario
 
 
 @contextlib.contextmanager
-def outputs(out: Path | None, plot: Path | None) -> Iterator[Callable[[Any], None]]:
+def outputs(out: Path | None, plot: Path | None, *style: Any) -> Iterator[Callable[[Any], None]]:
     """Checks the files before the work, and yields a function that saves a result's table and figure."""
     from epijax.io._results import csv_file
 
     with contextlib.ExitStack() as files:
         savers = []
         if out:
-            savers.append((files.enter_context(csv_file(out)), "to_pandas"))
+            savers.append((files.enter_context(csv_file(out)), lambda result: result.to_pandas()))
         if plot:
             from epijax.report._style import figure_file
 
-            savers.append((files.enter_context(figure_file(plot)), "plot"))
+            savers.append(
+                (files.enter_context(figure_file(plot)), lambda result: result.plot(*style))
+            )
 
         def save(result: Any) -> None:
             for write, view in savers:
-                write(getattr(result, view)())
+                write(view(result))
 
         yield save
 
@@ -128,7 +155,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for row in rows:
         table.add_row(*(cell if isinstance(cell, str) else number(cell) for cell in row))
     console = Console(markup=False, highlight=False, emoji=False)
-    console.width = console.width if console.is_terminal else 120
+    console.width = console.width if console.is_terminal else 200
     console.print(table)
 
 

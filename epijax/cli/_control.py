@@ -20,6 +20,7 @@ def control(
     target: Annotated[float, typer.Option(help="The growth rate to get down to.")] = 0.0,
     bound: common.Bound = None,
     precision: common.Precision = None,
+    at: common.At = None,
     settings: common.Settings = None,
     seed: common.Seed = 0,
     float32: common.Float32 = False,
@@ -27,7 +28,7 @@ def control(
 ) -> None:
     """Rank the parameters by their effect, and find the cheapest change that ends the disease."""
     knobs = common.ranges(vary or (), _FORM, (2, 3))
-    scenario = common.load(source, settings, float32)
+    scenario = common.load(source, settings, float32, at)
     import jax
 
     import epijax as ej

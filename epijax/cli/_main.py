@@ -15,10 +15,11 @@ from epijax.cli._boundary import boundary
 from epijax.cli._control import control
 from epijax.cli._examples import examples
 from epijax.cli._simulate import simulate
+from epijax.cli._sweep import sweep
 from epijax.cli._threshold import threshold
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (examples, simulate, analyze, threshold, boundary, control):
+for command in (examples, simulate, analyze, threshold, boundary, control, sweep):
     app.command()(command)
 
 

@@ -13,17 +13,14 @@ if TYPE_CHECKING:
     from epijax.io._scenario import Scenario
     from epijax.solve._simulation import Simulation
 
-Until = Annotated[float | None, typer.Option(help="The time to stop at.")]
-Method = Annotated[str | None, typer.Option(help="positive (the default), milstein or euler.")]
-
 
 def simulate(
     source: common.Source,
-    paths: Annotated[int | None, typer.Option(help="How many paths; 1,000 by default.")] = None,
-    until: Until = None,
+    paths: common.Paths = None,
+    until: common.Until = None,
     every: Annotated[float | None, typer.Option(help="The time between outputs.")] = None,
     dt: common.Step = None,
-    method: Method = None,
+    method: common.Method = None,
     track: Annotated[
         list[str] | None,
         typer.Option(help="Also a flow's total (infection) or a time average (average:I)."),

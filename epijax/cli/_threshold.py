@@ -17,13 +17,14 @@ def threshold(
     precision: Annotated[
         float | None, typer.Option(help="The standard error to aim for in the knob.")
     ] = None,
+    at: common.At = None,
     settings: common.Settings = None,
     seed: common.Seed = 0,
     float32: common.Float32 = False,
     json: common.Json = False,
 ) -> None:
     """Find the setting of one knob at which the disease just dies out."""
-    scenario = common.load(source, settings, float32)
+    scenario = common.load(source, settings, float32, at)
     import jax
 
     import epijax as ej

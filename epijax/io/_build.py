@@ -1,20 +1,16 @@
 """From a scenario's sections to a model."""
 
 import inspect
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from epijax._errors import InputError, unknown
-from epijax.io._matrix import read_matrix
-from epijax.io._schema import ContactsSection, Document, validate
+from epijax.io._custom import build_custom
+from epijax.io._schema import Document
 from epijax.models._differential_infectivity import DifferentialInfectivity
 from epijax.models._model import AbstractModel
 from epijax.models._multigroup_seir import MultigroupSEIR
 from epijax.models._multigroup_sir import MultigroupSIR
 from epijax.models._noisy_transmission_sir import NoisyTransmissionSIR
-from epijax.models._parameters import as_array, check_values
 
 MODELS: dict[str, type[AbstractModel]] = {
     "multigroup-sir": MultigroupSIR,
@@ -22,48 +18,24 @@ MODELS: dict[str, type[AbstractModel]] = {
     "differential-infectivity": DifferentialInfectivity,
     "noisy-transmission-sir": NoisyTransmissionSIR,
 }
+CUSTOM = "custom"
 
 
-def _from_contacts(place: str, table: dict, folder: Path) -> tuple[np.ndarray, list[str] | None]:
-    """per_contact[k] · contacts[k, j] / population[j]."""
-    section, labels = validate(ContactsSection, table, place), None
-    if isinstance(section.contacts, str):
-        contacts, labels = read_matrix(folder / section.contacts)
-    else:
-        contacts = as_array(f"{place}.contacts", section.contacts)
-    groups = len(contacts)
-    if contacts.shape != (groups, groups):
-        raise InputError(f"{place}.contacts must be square, but has shape {contacts.shape}.")
-    check_values(f"{place}.contacts", contacts)
-    chance, population = np.array(section.per_contact), np.array(section.population)
-    for name, values in [("per_contact", chance), ("population", population)]:
-        check_values(f"{place}.{name}", values)
-        if values.shape not in ((), (groups,)):
-            raise InputError(f"{place}.{name} has {values.size} entries for {groups} groups.")
-    if np.any(chance > 1):
-        raise InputError(
-            f"{place}.per_contact is a probability: give a fraction, not a percentage."
-        )
-    if np.any(population == 0):
-        raise InputError(f"{place}.population must be above 0 in every group.")
-    return np.reshape(chance, (-1, 1)) * contacts / population, labels
-
-
-def resolve_parameters(document: Document, folder: Path) -> tuple[dict[str, Any], list[str] | None]:
-    """The parameters with their files read, and any group labels that those files gave."""
-    values, labels = dict(document.parameters), None
-    for name, value in values.items():
-        if isinstance(value, dict):
-            values[name], labels = _from_contacts(f"parameters.{name}", value, folder)
-    return values, labels
-
-
-def build_model(document: Document, values: dict[str, Any]) -> AbstractModel:
-    if document.model not in MODELS:
-        raise unknown("model", document.model, MODELS)
+def build_model(
+    document: Document, values: dict[str, Any], labels: list[str] | None
+) -> AbstractModel:
+    if document.model not in (*MODELS, CUSTOM):
+        raise unknown("model", document.model, [*MODELS, CUSTOM])
+    if (document.model == CUSTOM) != (document.structure is not None):
+        raise InputError(f'[structure] and model = "{CUSTOM}" go together: give both, or neither.')
+    demographic = document.demographic_noise
+    if document.structure is not None:
+        return build_custom(document.structure, values, document.initial, labels, demographic)
     kind = MODELS[document.model]
     arguments = inspect.signature(kind.__init__).parameters
-    names = [name for name in arguments if name != "self"]
+    names = [name for name in arguments if name not in ("self", "demographic_noise")]
+    if "demographic_noise" in values:
+        raise InputError("demographic_noise belongs at the top of the file, above [parameters].")
     for name in values:
         if name not in names:
             raise InputError(f"parameters: {unknown('parameter', name, names)}")
@@ -72,4 +44,9 @@ def build_model(document: Document, values: dict[str, Any]) -> AbstractModel:
     ]
     if missing:
         raise InputError(f"parameters: {document.model} also needs {' and '.join(missing)}.")
-    return kind(**values)
+    if demographic and "demographic_noise" not in arguments:
+        raise InputError(
+            f"{document.model} is in fractions of the population, and demographic noise needs "
+            "counts. Write it as a custom model with a population size."
+        )
+    return kind(**values | ({"demographic_noise": True} if demographic else {}))

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from epijax._errors import InputError, blame, unknown
-from epijax.io._build import build_model, resolve_parameters
+from epijax.io._build import build_model
 from epijax.io._files import PathLike, read_bytes, unicode_encoding
 from epijax.io._schema import Document, parse
+from epijax.io._tables import resolve_parameters
 from epijax.models._flows import State
-from epijax.models._knobs import Knob, parameters
+from epijax.models._knobs import INITIAL, Case, stated_parameter
 from epijax.models._model import AbstractModel
 from epijax.solve._default_step import round_step
 from epijax.solve._grid import MAX_TIMES, check_positive
 
 MAX_BYTES = 20 * 10**6
 EXAMPLES = Path(__file__).parent.parent / "examples"
-INITIAL = "initial."
 _USUAL_OUTPUTS = 200
 
 
@@ -45,16 +45,16 @@ class Scenario:
 
     def set(self, knob: str, value: Any) -> "Scenario":
         """A copy with a knob turned. `initial.I` names an initial value."""
-        values = parameters(self.model) | {INITIAL + name: x for name, x in self.initial.items()}
-        parsed = Knob.parse(knob, values)
-        turned = parsed.turn(values, value)
+        case = Case(self.model, self.initial)
+        parsed = case.knob(knob)
+        model, initial = case.turned(parsed, value)
         # Building anew checks the values, and lets a default follow the parameter it comes from.
-        changed = {name: turned[name] for name, _ in parsed.entries if not name.startswith(INITIAL)}
-        model = build_model(self._document, self._stated | changed)
-        initial = model.state({name: turned[INITIAL + name] for name in self.initial})
-        return dataclasses.replace(
-            self, model=model, initial=initial, _stated=self._stated | changed
-        )
+        names = {
+            name.partition(".")[0] for name, _ in parsed.entries if not name.startswith(INITIAL)
+        }
+        stated = self._stated | {name: stated_parameter(model, name) for name in names}
+        model = build_model(self._document, stated, list(self.groups) if self.groups else None)
+        return dataclasses.replace(self, model=model, initial=model.state(initial), _stated=stated)
 
 
 def output_times(
@@ -117,7 +117,7 @@ def load_scenario(source: PathLike) -> Scenario:
             raise InputError(f"Line {line} is not Unicode text. Save the file as UTF-8.") from None
         document = parse(text)
         stated, labels = resolve_parameters(document, path.parent)
-        model = build_model(document, stated)
+        model = build_model(document, stated, document.groups or labels)
         with blame("[initial]"):
             initial = model.state(document.initial)
         groups, count = document.groups or labels, max(len(x) for x in initial.values())

@@ -35,6 +35,34 @@ class ContactsSection(Section):
     population: float | list[float]
 
 
+When = float | str | datetime.datetime | datetime.date
+
+
+class SeriesSection(Section):
+    times: list[When]
+    values: list[Any]
+
+
+class SeasonalSection(Section):
+    amplitude: float
+    period: Positive
+    peak: When = 0.0
+
+
+class CovariateSection(Section):
+    file: str
+    column: str
+    time: str | None = None
+
+
+class ScheduleSection(Section):
+    base: Any = 1.0
+    steps: SeriesSection | None = None
+    spline: SeriesSection | None = None
+    seasonal: SeasonalSection | None = None
+    covariate: CovariateSection | None = None
+
+
 class DataSection(Section):
     time: str | None = None
 
@@ -57,7 +85,9 @@ class Document(Section):
     time_unit: str | None = None
     start: Annotated[datetime.date, Field(strict=False)] | None = None
     groups: list[str] | None = None
-    parameters: dict[str, Any]
+    demographic_noise: bool = False
+    structure: dict[str, Any] | None = None
+    parameters: dict[str, Any] = {}
     initial: dict[str, Any]
     simulate: SimulateSection = SimulateSection()
     data: DataSection = DataSection()

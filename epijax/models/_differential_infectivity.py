@@ -11,7 +11,8 @@ from epijax._errors import InputError, unknown
 from epijax._tracing import known, safe_divide
 from epijax.models._flows import Flow, Noise, State, Time, total
 from epijax.models._model import AbstractModel
-from epijax.models._parameters import Rates, Values, count_groups, parameter, rate_field
+from epijax.models._parameters import Parameter, Rates, Values, count_groups, parameter, rate_field
+from epijax.models._schedules import schedules
 
 _SHARE_TOLERANCE = 1e-6
 
@@ -36,23 +37,26 @@ class DifferentialInfectivity(AbstractModel):
     noise_i: Rates = rate_field()
     noise_a: Float[Array, ""] = rate_field()
     noise_around: Literal["zero", "endemic"] = eqx.field(static=True, default="zero")
+    demographic_noise: bool = eqx.field(static=True, default=False)
 
     infected: ClassVar = ("I",)
 
     def __init__(
         self,
         *,
-        baseline: Values,
-        turnover: Values,
-        transmission: Values,
-        progression: Values,
+        baseline: Parameter,
+        turnover: Parameter,
+        transmission: Parameter,
+        progression: Parameter,
         share: Values = 1.0,
-        death_a: Values | None = None,
-        noise_s: Values = 0.0,
-        noise_i: Values = 0.0,
-        noise_a: Values = 0.0,
+        death_a: Parameter | None = None,
+        noise_s: Parameter = 0.0,
+        noise_i: Parameter = 0.0,
+        noise_a: Parameter = 0.0,
         noise_around: Literal["zero", "endemic"] = "zero",
+        demographic_noise: bool = False,
     ) -> None:
+        self.demographic_noise = bool(demographic_noise)
         if noise_around not in ("zero", "endemic"):
             raise unknown("noise_around", noise_around, ["zero", "endemic"])
         by_class = {
@@ -74,6 +78,10 @@ class DifferentialInfectivity(AbstractModel):
         self.noise_around = noise_around
 
     def __check_init__(self) -> None:
+        if schedules(self.share) or (self.noise_around == "endemic" and schedules(self)):
+            raise InputError(
+                'share cannot change in time, and with noise_around = "endemic" nothing can.'
+            )
         share = known(self.share)
         if share is not None and abs(share.sum() - 1) > _SHARE_TOLERANCE:
             percent = " Give fractions, not percentages." if abs(share.sum() - 100) < 1 else ""

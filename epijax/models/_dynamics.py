@@ -1,5 +1,6 @@
 """Drift and diffusion, derived from a model's flows and noise."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
@@ -9,10 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from epijax._errors import InputError, unknown
-from epijax._tracing import float_type
+from epijax._tracing import float_type, safe_sqrt
+from epijax.models._arrays import shaped
 from epijax.models._flows import Flow, Noise, State, Time, total
 from epijax.models._model import AbstractModel
-from epijax.models._parameters import check_model, parameter
+from epijax.models._parameters import check_model
+from epijax.models._schedules import resolve
 from epijax.models._structure import (
     Channel,
     Edge,
@@ -67,6 +70,10 @@ class Dynamics(eqx.Module):
         check_model(model)
         return Dynamics(model, structure.without(silent_compartments(model)) if lean else structure)
 
+    def during(self, t: Time, h: Time) -> "Dynamics":
+        """With each scheduled parameter fixed at its value over the step `h` from `t`."""
+        return Dynamics(resolve(self.model, t, h), self.structure)
+
     def state(self, values: Mapping[str, ArrayLike | Sequence[float]]) -> State:
         sizes = self.structure.sizes
         if not isinstance(values, Mapping):
@@ -78,19 +85,26 @@ class Dynamics(eqx.Module):
                 raise unknown("compartment", name, sizes)
         signed, dtype = self.structure.may_go_negative, float_type(self.model)
         return {
-            name: parameter(f"initial {name}", values.get(name, 0), (size,), signed).astype(dtype)
+            name: shaped(f"initial {name}", values.get(name, 0), (size,), signed).astype(dtype)
             for name, size in sizes.items()
         }
 
     def flows(self, t: Time, y: State) -> list[Flow]:
         """The model's flows, with every number spread over the flow's groups."""
         x = {name: y[name] for name in self.structure.sizes}
-        flows = self.model.flows(t, x)
+        flows = resolve(self.model, t).flows(t, x)
         edges = self.structure.edges
-        return [_spread(flow, edge.size, x) for flow, edge in zip(flows, edges, strict=True)]
+        return [
+            _spread(
+                flow if flow.name == edge.name else dataclasses.replace(flow, name=edge.name),
+                edge.size,
+                x,
+            )
+            for flow, edge in zip(flows, edges, strict=True)
+        ]
 
     def noise(self, t: Time, y: State) -> dict[str, Noise]:
-        stated = self.model.compartment_noise(t)
+        stated = resolve(self.model, t).compartment_noise(t)
         return {name: _spread(as_noise(n), y[name].shape[0], y) for name, n in stated.items()}
 
     def drift(self, t: Time, y: State) -> State:
@@ -101,6 +115,8 @@ class Dynamics(eqx.Module):
         flows, noise = self.flows(t, y), self.noise(t, y)
 
         def amplitude(channel: Channel) -> Vector:
+            if channel.kind == "demographic":
+                return safe_sqrt(flux(flows[channel.flow], y))
             if channel.kind == "flow":
                 return absolute(flows[channel.flow], flows[channel.flow].noise, y)
             x, entry = y[channel.compartment], noise[channel.compartment]

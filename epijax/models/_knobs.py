@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,30 +11,60 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from epijax._errors import InputError, unknown
+from epijax.models._arrays import as_array
+from epijax.models._flows import State
 from epijax.models._model import AbstractModel
-from epijax.models._parameters import as_array
+from epijax.models._schedules import AbstractSchedule, Clock
 
 _ENTRY = re.compile(r"\s*([^\W\d][\w.]*)\s*(?:\[\s*(\d{1,9}(?:\s*,\s*\d{1,9})*)\s*\])?\s*")
 _OUTER_COMMA = re.compile(r",(?![^\[]*\])")
 _SCALE = "scale:"
+INITIAL = "initial."
 _LONGEST = 10_000
 
 Parameters = dict[str, Float[Array, "..."]]
 
 
+def _stated(model: AbstractModel) -> dict[str, Any]:
+    """The model's fields, and the entries of any dict among them, by name."""
+    found = {}
+    for field in dataclasses.fields(model):
+        if not field.metadata.get("static"):
+            value = getattr(model, field.name)
+            found |= value if isinstance(value, dict) else {field.name: value}
+    return found
+
+
+def stated_parameter(model: AbstractModel, name: str) -> Any:
+    return _stated(model)[name]
+
+
+def _leaves(model: AbstractModel) -> dict[str, Any]:
+    """A scheduled parameter's own name means its base value."""
+    found = {}
+    for name, value in _stated(model).items():
+        while isinstance(value, AbstractSchedule) and not isinstance(value, Clock):
+            found |= {f"{name}.{value.kind}.{part}": getattr(value, part) for part in value.knobs}
+            value = value.base
+        found[name] = value
+    return found
+
+
 def parameters(model: AbstractModel) -> Parameters:
-    """The arrays that knobs can name."""
-    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    """The arrays that knobs can name. One that a user's model holds as integers counts too."""
+    numbers = {n: x for n, x in _leaves(model).items() if eqx.is_array(x) or isinstance(x, float)}
     return {
-        name: jnp.asarray(value)
-        for name, value in fields.items()
-        if isinstance(value, float) or eqx.is_inexact_array(value)
+        name: jnp.asarray(x, None if eqx.is_inexact_array(x) else float)
+        for name, x in numbers.items()
+        if jnp.issubdtype(jnp.result_type(x), jnp.number)
     }
 
 
 def with_parameters(model: AbstractModel, values: Parameters) -> AbstractModel:
+    if not values:
+        return model
     return eqx.tree_at(
-        lambda m: [getattr(m, name) for name in values], model, list(values.values())
+        lambda m: [_leaves(m)[name] for name in values], model, list(values.values())
     )
 
 
@@ -117,3 +148,35 @@ class Knob:
     def apply(self, model: AbstractModel, setting: ArrayLike) -> AbstractModel:
         turned = self.turn(parameters(model), setting)
         return with_parameters(model, {name: turned[name] for name, _ in self.entries})
+
+
+class Case(NamedTuple):
+    """A model with its initial state, whose entries are knobs too, as in `initial.I[0]`."""
+
+    model: AbstractModel
+    initial: State
+
+    @property
+    def values(self) -> Parameters:
+        return parameters(self.model) | {INITIAL + name: x for name, x in self.initial.items()}
+
+    def knob(self, text: str) -> Knob:
+        return Knob.parse(text, self.values)
+
+    def turned(self, knob: Knob, setting: Any) -> "Case":
+        values = knob.turn(self.values, setting)
+        changed = {name: values[name] for name, _ in knob.entries if not name.startswith(INITIAL)}
+        initial = {name: values[INITIAL + name] for name in self.initial}
+        return Case(with_parameters(self.model, changed), initial)
+
+
+def check_apart(knobs: Sequence[Knob], values: Parameters) -> None:
+    """Factors compose, but a knob that sets an entry would undo an earlier one."""
+    touched = {name: np.zeros(x.shape, bool) for name, x in values.items()}
+    for knob in knobs:
+        for name, mask in knob.masks(values).items():
+            if not knob.scales and np.any(touched[name] & mask):
+                raise InputError(
+                    f"The knob {knob.text} overwrites another. Vary different entries."
+                )
+            touched[name] = touched[name] | mask

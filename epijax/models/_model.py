@@ -2,12 +2,17 @@
 
 import abc
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 import diffrax
 import equinox as eqx
 from jaxtyping import ArrayLike
 
+from epijax._errors import InputError
+from epijax._tracing import float_type
+from epijax.models._arrays import shaped
 from epijax.models._flows import Flow, Noise, PerGroup, State, Time
+from epijax.models._schedules import pin
 
 
 class AbstractModel(eqx.Module):
@@ -18,6 +23,9 @@ class AbstractModel(eqx.Module):
     - `compartments`: their names, or a mapping from each name to its number of groups;
     - `infected`: those that carry infection;
     - `flows` and `compartment_noise`.
+
+    It may also set `demographic_noise = True`, for noise √flux dW on every flow, and a fixed `period`
+    if rates that it writes in `t` repeat. A field that holds a schedule is an array within `flows`.
     """
 
     compartments: eqx.AbstractVar[Sequence[str] | Mapping[str, int]]
@@ -38,6 +46,17 @@ class AbstractModel(eqx.Module):
         from epijax.models._dynamics import Dynamics
 
         return Dynamics.of(self).state(values)
+
+    def at(self, t: float) -> Self:
+        """The model with its scheduled parameters held for ever as they are at time `t`."""
+        from epijax.models._structure import describe
+
+        if describe(self).reads_time:
+            raise InputError(
+                "This model's own code reads the time, so it cannot be held at one. "
+                "Put what changes in a schedule, such as epijax.Seasonal."
+            )
+        return pin(self, shaped("The time", t, (), signed=True).astype(float_type(self)))
 
     @property
     def brownian_shape(self) -> tuple[int]:

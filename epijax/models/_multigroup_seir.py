@@ -2,11 +2,12 @@
 
 from typing import ClassVar
 
+import equinox as eqx
 from jaxtyping import Array, Float
 
 from epijax.models._flows import Flow, State, Time, mix
 from epijax.models._model import AbstractModel
-from epijax.models._parameters import Rates, Values, count_groups, parameter, rate_field
+from epijax.models._parameters import Parameter, Rates, count_groups, parameter, rate_field
 
 
 class MultigroupSEIR(AbstractModel):
@@ -29,24 +30,27 @@ class MultigroupSEIR(AbstractModel):
     noise_s: Rates = rate_field()
     noise_e: Rates = rate_field()
     noise_i: Rates = rate_field()
+    demographic_noise: bool = eqx.field(static=True, default=False)
 
     infected: ClassVar = ("E", "I")
 
     def __init__(
         self,
         *,
-        transmission: Values,
-        progression: Values,
-        recovery: Values,
-        recruitment: Values = 0.0,
-        death_s: Values = 0.0,
-        death_e: Values = 0.0,
-        death_i: Values = 0.0,
-        death_r: Values | None = None,
-        noise_s: Values = 0.0,
-        noise_e: Values = 0.0,
-        noise_i: Values = 0.0,
+        transmission: Parameter,
+        progression: Parameter,
+        recovery: Parameter,
+        recruitment: Parameter = 0.0,
+        death_s: Parameter = 0.0,
+        death_e: Parameter = 0.0,
+        death_i: Parameter = 0.0,
+        death_r: Parameter | None = None,
+        noise_s: Parameter = 0.0,
+        noise_e: Parameter = 0.0,
+        noise_i: Parameter = 0.0,
+        demographic_noise: bool = False,
     ) -> None:
+        self.demographic_noise = bool(demographic_noise)
         rates = {
             "progression": progression,
             "recovery": recovery,

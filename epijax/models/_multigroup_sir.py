@@ -12,7 +12,8 @@ from epijax._errors import InputError, unknown
 from epijax._tracing import known
 from epijax.models._flows import Flow, State, Time, mix
 from epijax.models._model import AbstractModel
-from epijax.models._parameters import Rates, Values, count_groups, parameter, rate_field
+from epijax.models._parameters import Parameter, Rates, count_groups, parameter, rate_field
+from epijax.models._schedules import resolve
 
 _INCIDENCE: dict[str, Callable[[Rates, Rates], Rates]] = {
     "bilinear": lambda i, a: i,
@@ -49,24 +50,27 @@ class MultigroupSIR(AbstractModel):
         static=True, repr=False, default=None
     )
     _module_incidence: Callable[[Rates], Rates] | None = eqx.field(repr=False, default=None)
+    demographic_noise: bool = eqx.field(static=True, default=False)
 
     infected: ClassVar = ("I",)
 
     def __init__(
         self,
         *,
-        transmission: Values,
-        recovery: Values,
-        recruitment: Values = 0.0,
-        death_s: Values = 0.0,
-        death_i: Values = 0.0,
-        death_r: Values | None = None,
-        noise_s: Values = 0.0,
-        noise_i: Values = 0.0,
-        noise_r: Values = 0.0,
+        transmission: Parameter,
+        recovery: Parameter,
+        recruitment: Parameter = 0.0,
+        death_s: Parameter = 0.0,
+        death_i: Parameter = 0.0,
+        death_r: Parameter | None = None,
+        noise_s: Parameter = 0.0,
+        noise_i: Parameter = 0.0,
+        noise_r: Parameter = 0.0,
         incidence: str | Callable[[Rates], Rates] = "bilinear",
-        saturation: Values | None = None,
+        saturation: Parameter | None = None,
+        demographic_noise: bool = False,
     ) -> None:
+        self.demographic_noise = bool(demographic_noise)
         if not callable(incidence) and incidence not in tuple(_INCIDENCE):
             raise unknown("incidence", incidence, _INCIDENCE)
         if saturation is None and incidence in ("saturating", "nonmonotone"):
@@ -91,7 +95,9 @@ class MultigroupSIR(AbstractModel):
         self._module_incidence = incidence if is_module and callable(incidence) else None
 
     def __check_init__(self) -> None:
-        if self.incidence not in ("saturating", "nonmonotone") and np.any(known(self.saturation)):  # pyright: ignore[reportArgumentType, reportCallIssue]
+        if self.incidence not in ("saturating", "nonmonotone") and np.any(
+            known(resolve(self.saturation, 0.0))
+        ):  # pyright: ignore[reportArgumentType, reportCallIssue]
             raise InputError(
                 'saturation has no effect unless incidence is "saturating" or "nonmonotone". '
                 "Choose one of those, or leave saturation out."

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from epijax.models._flows import Flow, State, Time
 from epijax.models._model import AbstractModel
-from epijax.models._parameters import Values, parameter, rate_field
+from epijax.models._parameters import Parameter, parameter, rate_field
 
 
 class NoisyTransmissionSIR(AbstractModel):
@@ -25,7 +25,12 @@ class NoisyTransmissionSIR(AbstractModel):
     infected: ClassVar = ("I",)
 
     def __init__(
-        self, *, transmission: Values, recovery: Values, turnover: Values = 0.0, noise: Values = 0.0
+        self,
+        *,
+        transmission: Parameter,
+        recovery: Parameter,
+        turnover: Parameter = 0.0,
+        noise: Parameter = 0.0,
     ) -> None:
         self.transmission = parameter("transmission", transmission, ())
         self.recovery = parameter("recovery", recovery, ())

@@ -1,19 +1,17 @@
-"""Turning what users give into checked arrays. Values are checked only where they are known."""
+"""A model's parameters: arrays, or schedules that give an array at each time."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from epijax._errors import InputError
-from epijax._tracing import has_tracer, known
+from epijax.models._arrays import as_array, check_values, shaped
+from epijax.models._schedules import AbstractSchedule, schedules
 
 Values = ArrayLike | Sequence[Any]
+Parameter = Values | AbstractSchedule
 Rates = Float[Array, " groups"]
 
 
@@ -22,63 +20,32 @@ def rate_field() -> Any:
     return eqx.field(metadata={"rate": True})
 
 
-def as_array(name: str, value: Any) -> Any:
-    """`value` as a floating array: NumPy's unless it is traced, so that it can be checked."""
-    try:
-        array = jnp.asarray(value) if has_tracer(value) else np.asarray(value)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be numbers, in rows of equal length.") from None
-    flags = isinstance(value, list) and any(isinstance(x, bool) for x in jax.tree.leaves(value))
-    if flags or array.dtype.kind not in "fiu":
-        raise InputError(f"{name} must be a number or a list of numbers, not {value!r:.80}.")
-    if array.size == 0:
-        raise InputError(f"{name} is empty. Give a number, or one per group.")
-    return array.astype(float)
-
-
-def check_values(name: str, value: Any, signed: bool = False) -> None:
-    values = known(value)
-    if values is None:
-        return
-    largest = np.finfo(jnp.result_type(float)).max
-    for bad, rule in [
-        (~(np.abs(values) <= largest), "must be finite"),
-        ((values < 0) & (not signed), "cannot be negative"),
-    ]:
-        if bad.any():
-            index = np.argwhere(bad)[0].tolist() if values.size > 1 else []
-            place = name + (str(index).replace(" ", "") if index else "")
-            raise InputError(f"{place} is {values[bad].flat[0]:g}, but it {rule}.")
-
-
-def parameter(
-    name: str, value: Any, shape: tuple[int, ...], signed: bool = False
-) -> Float[Array, "*shape"]:
+def parameter(name: str, value: Any, shape: tuple[int, ...], signed: bool = False) -> Any:
     """`value` with the given shape, where one number stands for every entry."""
-    array = as_array(name, value)
-    if array.shape not in ((), shape) and not (array.size == 1 == np.prod(shape)):
-        wanted = {0: "", 1: " or a list of {}, one per group", 2: " or a {}×{} matrix"}[len(shape)]
-        raise InputError(
-            f"{name} has shape {array.shape}, but must be one number{wanted.format(*shape)}."
-        )
-    check_values(name, array, signed)
-    numpy = jnp if has_tracer(array) else np
-    return jnp.asarray(numpy.broadcast_to(array.reshape(shape if array.ndim else ()), shape))
+    if not isinstance(value, AbstractSchedule):
+        return shaped(name, value, shape, signed)
+    value = eqx.tree_at(lambda s: s.base, value, parameter(name, value.base, shape, signed))
+    value.check(name, signed)
+    return value
+
+
+def shape_of(name: str, value: Any) -> tuple[int, ...]:
+    return value.shape if isinstance(value, AbstractSchedule) else as_array(name, value).shape
 
 
 def count_groups(values: Mapping[str, Any]) -> int:
     """The number of groups: the length of the first value that is not a single number."""
-    for name, value in values.items():
-        shape = as_array(name, value).shape
-        if shape:
-            return shape[0]
-    return 1
+    shapes = (shape_of(name, value) for name, value in values.items())
+    return next((shape[0] for shape in shapes if shape), 1)
 
 
 def check_model(model: eqx.Module) -> None:
     """Check again what construction checked, since `eqx.tree_at` and knobs go round it."""
     for field in dataclasses.fields(model):
-        if field.metadata.get("rate"):
-            check_values(field.name, getattr(model, field.name))
+        value, signed = getattr(model, field.name), not field.metadata.get("rate")
+        for layer in schedules(value):
+            layer.check(field.name, signed)
+        if not signed and not isinstance(value, AbstractSchedule):
+            check_values(field.name, value)
     if hasattr(model, "__check_init__"):
         model.__check_init__()  # pyright: ignore[reportAttributeAccessIssue]

@@ -13,6 +13,7 @@ from epijax._errors import InputError, unknown
 from epijax._tracing import float_type, has_tracer
 from epijax.models._flows import Flow, Noise
 from epijax.models._model import AbstractModel
+from epijax.models._schedules import resolve
 
 MAX_STATE = 20_000
 
@@ -31,7 +32,7 @@ class Edge(NamedTuple):
 class Channel(NamedTuple):
     """A run of `size` independent Brownian motions, from entry `row` of the control onwards."""
 
-    kind: Literal["compartment", "flow"]
+    kind: Literal["compartment", "flow", "demographic"]
     compartment: str
     flow: int
     size: int
@@ -53,10 +54,15 @@ class Structure:
     pairs: tuple[int, ...]
     width: int
     may_go_negative: bool
+    reads_time: bool  # other than through schedules
 
     @property
     def sizes(self) -> dict[str, int]:
         return dict(self.compartments)
+
+    @property
+    def demographic(self) -> bool:
+        return any(channel.kind == "demographic" for channel in self.channels)
 
     @property
     def flow_sizes(self) -> dict[str, int]:
@@ -110,7 +116,7 @@ def _length(value: object, what: str) -> int:
     return shape[0] if shape else 1
 
 
-def _edge(flow: Flow, sizes: dict[str, int]) -> Edge:
+def _edge(flow: Flow, sizes: dict[str, int], number: int) -> Edge:
     if not isinstance(flow, Flow):
         raise InputError(
             f"`flows` must return a list of epijax.Flow, not of {type(flow).__name__}."
@@ -132,7 +138,9 @@ def _edge(flow: Flow, sizes: dict[str, int]) -> Edge:
                 f"The {part} of flow {flow.label} has {length} entries, but the flow has {size} "
                 "group(s). Sum over the groups, or give the compartments as many."
             )
-    return Edge(flow.source, flow.target, flow.name, flow.label, size, flow.infection)
+    # Every infection has a name, so that the final size can count it.
+    name = flow.name or (f"infection {number}" if flow.infection else None)
+    return Edge(flow.source, flow.target, name, flow.label, size, flow.infection)
 
 
 def _check_names(edges: list[Edge], sizes: dict[str, int], infected: tuple[str, ...]) -> None:
@@ -155,16 +163,25 @@ def _check_names(edges: list[Edge], sizes: dict[str, int], infected: tuple[str, 
 @eqx.filter_jit
 def _outline(model: AbstractModel, t: jax.Array, x: dict[str, jax.Array]) -> tuple:
     # Jitted so that its trace is cached: it is only ever evaluated for shapes.
-    noise = {name: as_noise(entry) for name, entry in model.compartment_noise(t).items()}
-    return list(model.flows(t, x)), noise
+    model = resolve(model, t)
+
+    def parts(t: jax.Array) -> tuple:
+        noise = {name: as_noise(entry) for name, entry in model.compartment_noise(t).items()}
+        return list(model.flows(t, x)), noise
+
+    program = jax.make_jaxpr(lambda t: jax.tree.leaves(parts(t)))(t).jaxpr
+    read = [*program.outvars, *(value for line in program.eqns for value in line.invars)]
+    return *parts(t), any(value is program.invars[0] for value in read)
 
 
 def describe(model: AbstractModel) -> Structure:
     """The model's structure, checked. No rate is computed, so this works under any transform."""
     sizes, dtype = compartment_sizes(model), float_type(model)
     shapes = {name: jax.ShapeDtypeStruct((size,), dtype) for name, size in sizes.items()}
-    flows, noise = eqx.filter_eval_shape(_outline, model, jax.ShapeDtypeStruct((), dtype), shapes)
-    edges = [_edge(flow, sizes) for flow in flows]
+    flows, noise, reads_time = eqx.filter_eval_shape(
+        _outline, model, jax.ShapeDtypeStruct((), dtype), shapes
+    )
+    edges = [_edge(flow, sizes, number) for number, flow in enumerate(flows)]
     _check_names(edges, sizes, tuple(model.infected))
     for name, entry in noise.items():
         if name not in sizes:
@@ -179,6 +196,13 @@ def describe(model: AbstractModel) -> Structure:
         for index, flow in enumerate(flows)
         if flow.noise is not None
     ]
+    if getattr(model, "demographic_noise", False):
+        if any(entry.around is not None for entry in noise.values()):
+            raise InputError(
+                "Demographic noise needs counts that stay positive, which noise around a point "
+                "does not keep."
+            )
+        channels += [Channel("demographic", "", k, edge.size, 0) for k, edge in enumerate(edges)]
     rows = np.cumsum([0] + [channel.size for channel in channels]).tolist()
     return Structure(
         compartments=tuple(sizes.items()),
@@ -188,6 +212,7 @@ def describe(model: AbstractModel) -> Structure:
         pairs=tuple(range((rows[-1] + 1) // 2)),
         width=rows[-1],
         may_go_negative=any(entry.around is not None for entry in noise.values()),
+        reads_time=reads_time,
     )
 
 
@@ -198,7 +223,7 @@ def silent_compartments(model: AbstractModel) -> set[str]:
     def look(t: jax.Array) -> None:
         # What depends on neither `t` nor a traced parameter is computed here and now.
         with jax.ensure_compile_time_eval():
-            for name, entry in model.compartment_noise(t).items():
+            for name, entry in resolve(model, t).compartment_noise(t).items():
                 intensity = as_noise(entry).intensity
                 if not has_tracer(intensity) and not np.any(intensity):
                     silent.add(name)

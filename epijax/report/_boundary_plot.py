@@ -4,10 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from epijax.report._style import COLOURS, GREY, panels, text
+from epijax.report._style import COLOURS, GREY, knob_label, panels
 from epijax.thresholds._boundary import Boundary
 from epijax.thresholds._continuation import Level
 from epijax.thresholds._growth_rate import Z95
@@ -99,8 +98,8 @@ def plot(boundary: Boundary) -> Figure:
             band = np.vstack([points + Z95 * error, (points - Z95 * error)[::-1]])
             panel.fill(*band.T, color=colour, alpha=0.35, linewidth=0)
             panel.plot(*points.T, color=colour, linestyle=dashes)
-        handles.append(
-            Line2D(
+        handles.extend(
+            panel.plot(
                 [],
                 [],
                 color=colour,
@@ -109,10 +108,7 @@ def plot(boundary: Boundary) -> Figure:
             )
         )
     handles += _name_regions(panel, regions, names)
-    x, y = (
-        text(f"Factor on {k[6:].replace(',', ', ')}" if k.startswith("scale:") else k)
-        for k in boundary.knobs
-    )
+    x, y = map(knob_label, boundary.knobs)
     panel.set(xlim=(left, right), ylim=(bottom, top), xlabel=x, ylabel=y)
     figure.legend(
         handles=handles, loc="outside lower center", ncols=2, frameon=False, fontsize="small"

@@ -26,6 +26,11 @@ def time_label(unit: str | None) -> str:
     return text(f"Time ({unit})") if unit else "Time"
 
 
+def knob_label(knob: str) -> str:
+    names = knob.removeprefix("scale:")
+    return text(knob if names == knob else f"Factor on {names.replace(',', ', ')}")
+
+
 def panels(count: int, size: tuple[float, float] = (4.6, 3.0)) -> tuple[Figure, list[Axes]]:
     columns = count if count <= 3 else 2 if count == 4 else 3
     rows = math.ceil(count / columns)

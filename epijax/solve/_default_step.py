@@ -13,7 +13,9 @@ from epijax._errors import InputError
 from epijax._tracing import detach, known, safe_divide
 from epijax.models._dynamics import Dynamics
 from epijax.models._flows import State
+from epijax.models._schedules import Seasonal, schedules
 from epijax.solve._positive import Positive
+from epijax.solve._stepper import Stepper
 
 Scalar = Float[Array, ""]
 
@@ -42,7 +44,7 @@ def pace(dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
     for channel in dynamics.structure.channels:
         if channel.kind == "compartment":
             rates.append(jnp.max(dynamics.noise(t, y)[channel.compartment].intensity ** 2))
-        else:
+        elif channel.kind == "flow":
             index, edge = (
                 dynamics.structure.channels.index(channel),
                 dynamics.structure.edges[channel.flow],
@@ -59,12 +61,12 @@ def pace(dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
 
 def _noise_free(dynamics: Dynamics, y: State, knots: Array, steps: Array | int) -> State:
     """The states at `knots[1:]`, with `steps` steps between neighbours."""
-    still = Dynamics(dynamics.model, dynamics.structure.deterministic())
+    stepper = Stepper(Dynamics(dynamics.model, dynamics.structure.deterministic()), Positive())
 
     def look(y: State, span: Array) -> tuple[State, State]:
         h = (span[1] - span[0]) / steps
         y = lax.fori_loop(
-            0, steps, lambda i, y: Positive().advance(still, span[0] + i * h, h, y, jnp.zeros(0)), y
+            0, steps, lambda i, y: stepper(span[0] + i * h, h, y, None, jnp.zeros(0))[0], y
         )
         return y, y
 
@@ -80,7 +82,10 @@ def _choose(dynamics: Dynamics, y: State, start: Scalar, end: Scalar) -> Scalar:
         lambda y, later: jnp.concatenate([y[None], later]), y, _noise_free(dynamics, y, knots, 8)
     )
     fastest = jnp.nanmax(lax.map(lambda at: pace(dynamics, *at), (knots, states)))
-    longest = jnp.minimum(_SHARE / fastest, span / _LOOKS)
+    cycles = [s.period for s in schedules(dynamics) if isinstance(s, Seasonal) and s.pinned is None]
+    longest = jnp.minimum(
+        _SHARE / fastest, jnp.minimum(span, min(cycles, default=jnp.inf)) / _LOOKS
+    )
 
     # Errors compound while an outbreak grows, so measure them by halving that step.
     steps = jnp.minimum(jnp.ceil(span / longest / _LOOKS), 64)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int32
 
 from epijax._errors import InputError
 from epijax._tracing import detach, has_tracer, known
-from epijax.models._parameters import as_array, check_values
+from epijax.models._arrays import as_array, check_values
 
 MAX_STEPS = 2_000_000_000
 MAX_TIMES = 20_000_000

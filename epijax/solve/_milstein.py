@@ -1,5 +1,6 @@
 """Milstein's scheme, from the structure of the noise."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -26,13 +27,18 @@ class Milstein(AbstractFlowSolver):
     def advance(
         self, dynamics: Dynamics, t: Time, h: Time, y: State, dw: Float[Array, " width"]
     ) -> State:
-        kick, slope = jax.linearize(lambda y: dynamics.kick(t, y, dw), y)
-        diagonal = {c: dynamics.self_slope(t, y, c) for c in dynamics.structure.channels}
+        # √flux has no slope at 0, so demographic noise takes Euler's step.
+        channels = tuple(c for c in dynamics.structure.channels if c.kind != "demographic")
+        smooth = Dynamics(
+            dynamics.model, dataclasses.replace(dynamics.structure, channels=channels)
+        )
+        direction, slope = jax.linearize(lambda y: smooth.kick(t, y, dw), y)
+        diagonal = {channel: smooth.self_slope(t, y, channel) for channel in channels}
         return jax.tree.map(
             lambda y, f, kick, square, mean: y + f * h + kick + 0.5 * (square - mean * h),
             y,
             dynamics.drift(t, y),
-            kick,
-            slope(kick),
+            dynamics.kick(t, y, dw),
+            slope(direction),
             dynamics.route(y, diagonal),
         )

@@ -40,4 +40,6 @@ class Positive(AbstractFlowSolver):
         first = sweep(dynamics, middle, half, y)
         y = settled(shake(dynamics, middle, h, settled(first.forward(y)), dw))
         # The mirror image takes its rates at the step's end, which is predicted.
-        return sweep(dynamics, middle, half, settled(first.backward(y))).backward(y)
+        # The first rates will do for that, unless noise may since have ended the infection.
+        guess = sweep(dynamics, middle, half, y) if dynamics.structure.demographic else first
+        return sweep(dynamics, middle, half, settled(guess.backward(y))).backward(y)

@@ -1,5 +1,7 @@
 """The random part of the positive step."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -7,15 +9,55 @@ from jaxtyping import Array, Float
 from epijax._tracing import safe_divide
 from epijax.models._dynamics import Dynamics, Vector, add_to
 from epijax.models._flows import State, Time, total
-from epijax.models._structure import Channel
+from epijax.models._structure import Channel, Edge
 
 
 def shake(dynamics: Dynamics, t: Time, h: Time, y: State, dw: Float[Array, " width"]) -> State:
     """Apply each channel's noise over a step of length `h`, one channel after another."""
     y = dict(y)
     for channel in dynamics.structure.channels:
-        _BY_KIND[channel.kind](dynamics, t, h, y, channel, dw[channel.rows])
+        if channel.kind in _BY_KIND:
+            _BY_KIND[channel.kind](dynamics, t, h, y, channel, dw[channel.rows])
+    if dynamics.structure.demographic:
+        for channel, amplitude in zip(
+            dynamics.structure.channels, dynamics.amplitudes(t, y), strict=True
+        ):
+            if channel.kind == "demographic":
+                _demographic(
+                    dynamics.structure.edges[channel.flow], y, amplitude * dw[channel.rows]
+                )
     return y
+
+
+def _share(x: Vector, size: int) -> Vector:
+    """A compartment without groups lends each group of a flow an equal part."""
+    return x * (x.shape[0] / size)
+
+
+def _gather(y: State, name: str, value: Vector) -> None:
+    y[name] = total(value) if y[name].size < value.size else value
+
+
+def _demographic(edge: Edge, y: State, amount: Vector) -> None:
+    """Move `amount` along the edge, but no more than its emptier end holds.
+
+    The limit is the same in both directions, so the mean stays 0, and a compartment can reach
+    exactly 0. It binds only on a compartment within one step's noise of that.
+    """
+    ends = _ends(edge)
+    held = {name: _share(y[name], edge.size) for name in ends}
+    limit = functools.reduce(jnp.minimum, held.values())
+    amount = jnp.clip(amount, -limit, limit)
+    for name, sign in ends.items():
+        # A fused multiply-add could leave a rounding error, of either sign, in place of the 0.
+        left = held[name] + sign * amount
+        emptied = (left < 16 * jnp.finfo(left.dtype).eps * held[name]) & (sign * amount < 0)
+        _gather(y, name, jnp.where(emptied, 0, left))
+    add_to(y, edge.name, amount)
+
+
+def _ends(edge: Edge) -> dict[str, int]:
+    return {name: sign for name, sign in [(edge.source, -1), (edge.target, 1)] if name is not None}
 
 
 def _compartment(
@@ -43,24 +85,20 @@ def _flow(dynamics: Dynamics, t: Time, h: Time, y: State, channel: Channel, dw: 
     amplitude = dynamics.amplitudes(t, near)[dynamics.structure.channels.index(channel)]
     slope = dynamics.self_slope(t, near, channel)
 
-    def share(state: State, name: str) -> Vector:
-        # A compartment without groups lends each group of the flow an equal part.
-        return state[name] * (state[name].shape[0] / channel.size)
-
     def log_factor(name: str, sign: int) -> tuple[Vector, Vector, Vector]:
-        ratio = sign * amplitude / share(near, name)
+        ratio = sign * amplitude / _share(near[name], edge.size)
         # Where the noise outweighs the compartment, the equation itself would cross zero.
         # Limiting the relative noise to 1 per step keeps the factor's mean at 1.
         limit = jax.lax.rsqrt(jnp.asarray(h, dw.dtype))
         ratio = jnp.clip(ratio, -limit, limit)
-        curve = sign * slope / share(near, name) - ratio**2
+        curve = sign * slope / _share(near[name], edge.size) - ratio**2
         return ratio * (dw - ratio * (h / 2)), jnp.clip(curve * h, -1, 1), ratio**2 * h
 
-    ends = {name: sign for name, sign in [(edge.source, -1), (edge.target, 1)] if name is not None}
+    ends = _ends(edge)
     parts = {name: log_factor(name, sign) for name, sign in ends.items()}
     # Milstein's term is an expansion in the relative noise, and fades where that is not small.
     fade = 1 / (1 + (4 * sum(size for _, _, size in parts.values())) ** 4)
-    old = {name: share(y, name) for name in ends}
+    old = {name: _share(y[name], edge.size) for name in ends}
     new = {
         name: old[name] * jnp.exp(main + fade * curve * (dw**2 / h - 1) / 2)
         for name, (main, curve, _) in parts.items()
@@ -73,7 +111,7 @@ def _flow(dynamics: Dynamics, t: Time, h: Time, y: State, channel: Channel, dw: 
     name, sign = next(iter(ends.items()))
     add_to(y, edge.name, sign * (new[name] - old[name]))
     for name, value in new.items():
-        y[name] = total(value) if y[name].size < value.size else value
+        _gather(y, name, value)
 
 
 _BY_KIND = {"compartment": _compartment, "flow": _flow}

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import get_args
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from epijax._errors import unknown, warn
@@ -12,6 +11,7 @@ from epijax._tracing import detach, float_type, is_eager, known
 from epijax.models._dynamics import Dynamics
 from epijax.models._model import AbstractModel
 from epijax.models._parameters import Values
+from epijax.models._schedules import check_covered
 from epijax.solve._default_step import default_step
 from epijax.solve._ensemble import Ensemble, plan, run
 from epijax.solve._grid import Steps, check_times, make_grid
@@ -52,7 +52,8 @@ def simulate(
     walker, steps = prepare(model, initial, times, dt, method, track)
     ensemble = plan(walker, steps, key, paths, keep)
     result = as_simulation(walker, ensemble, run(ensemble))
-    warn_of_failures(result.failed, result.method)
+    if known(result.failed) is not None:
+        warn_of_failures(result.failed_paths, result.paths, result.method)
     return result
 
 
@@ -67,6 +68,7 @@ def prepare(
     """The walker for these arguments, checked, and the steps to take."""
     dynamics, solver = Dynamics.of(model, lean=True), solver_for(method)
     y, span = dynamics.state(initial), check_times(times)
+    check_covered(model, span[0], span[-1])
     begin = jnp.asarray(span[0], float_type(model))
     walker = PathWalker(Stepper(dynamics, solver), y, begin, check_track(dynamics.structure, track))
     _warn_of_noise(detach(walker))
@@ -89,9 +91,8 @@ def as_simulation(walker: PathWalker, ensemble: Ensemble, walked: Walked) -> Sim
     )
 
 
-def warn_of_failures(failed: ArrayLike, method: str) -> None:
-    flags = known(failed)
-    if flags is None or not flags.any():
+def warn_of_failures(failed: int, paths: int, method: str) -> None:
+    if not failed:
         return
     remedy = (
         "The positive method fails only where a rate is negative or not finite, or the model "
@@ -100,7 +101,7 @@ def warn_of_failures(failed: ArrayLike, method: str) -> None:
         else 'Use the method "positive", or a smaller dt.'
     )
     warn(
-        f"{np.sum(flags):,} of {flags.size:,} paths ({flags.mean():.1%}) turned negative or "
+        f"{failed:,} of {paths:,} paths ({failed / paths:.1%}) turned negative or "
         f"non-finite with the method {method}. Summaries leave them out, which biases them. {remedy}"
     )
 
@@ -110,7 +111,7 @@ def _warn_of_noise(walker: PathWalker) -> None:
     if all(c.kind == "compartment" for c in dynamics.structure.channels) or not is_eager(walker):
         return
     probe = (dynamics, walker.begin, walker.initial)
-    if method == "milstein" and not commutes(*probe):
+    if method == "milstein" and (dynamics.structure.demographic or not commutes(*probe)):
         warn(
             "This model's noises do not commute, so Milstein's strong order is 1/2, not 1. Means "
             "and distributions keep their accuracy; for accurate single paths, take a smaller dt."

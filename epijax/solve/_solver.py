@@ -43,7 +43,7 @@ class AbstractFlowSolver(diffrax.AbstractItoSolver):
         self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: None, made_jump: Any
     ) -> tuple[State, None, dict[str, Any], None, diffrax.RESULTS]:
         h, dw = terms.contr(t0, t1)
-        y1 = self.advance(dynamics_of(terms), t0, h, y0, dw)
+        y1 = self.advance(dynamics_of(terms).during(t0, h), t0, h, y0, dw)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
     def func(self, terms: Any, t0: Any, y0: State, args: Any) -> Any:

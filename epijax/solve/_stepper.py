@@ -52,17 +52,21 @@ class Stepper(eqx.Module):
     dynamics: Dynamics
     solver: diffrax.AbstractSolver
 
-    def _terms(self, h: Time, dw: Float[Array, " width"]) -> diffrax.MultiTerm:
-        noise = NoiseTerm(self.dynamics, OneIncrement(dw))
-        return diffrax.MultiTerm(_StepTerm(Drift(self.dynamics), h), noise)
+    def _terms(self, t: Time, h: Time, dw: Float[Array, " width"]) -> diffrax.MultiTerm:
+        dynamics = self.dynamics.during(t, h)
+        return diffrax.MultiTerm(
+            _StepTerm(Drift(dynamics), h), NoiseTerm(dynamics, OneIncrement(dw))
+        )
 
     def init(self, t: Any, h: Any, y: State) -> PyTree:
         """The solver's own state, which most solvers leave empty."""
         still = jnp.zeros(self.dynamics.structure.width, jnp.result_type(h))
-        return self.solver.init(self._terms(h, still), t, t + h, y, None)
+        return self.solver.init(self._terms(t, h, still), t, t + h, y, None)
 
     def __call__(
         self, t: Any, h: Any, y: State, memory: PyTree, dw: Float[Array, " width"]
     ) -> tuple[State, PyTree]:
-        y, _, _, memory, _ = self.solver.step(self._terms(h, dw), t, t + h, y, None, memory, False)
+        y, _, _, memory, _ = self.solver.step(
+            self._terms(t, h, dw), t, t + h, y, None, memory, False
+        )
         return y, memory

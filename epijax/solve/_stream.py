@@ -26,5 +26,5 @@ def stream(walker: PathWalker, ensemble: Ensemble, consumers: Sequence[Consumer]
         failed[done : done + len(part.failed)] = part.failed
         done += len(part.failed)
     whole = as_simulation(walker, ensemble, Walked(jnp.asarray(failed), {}, pooled or {}))
-    warn_of_failures(failed, whole.method)
+    warn_of_failures(whole.failed_paths, whole.paths, whole.method)
     return dataclasses.replace(whole, keep="summary")

@@ -34,8 +34,9 @@ class DiseaseFree(NamedTuple):
     closed: Bool[Array, ""]  # whether the matrices depend on the initial state
 
 
-def _linearise(dynamics: Dynamics, state: State) -> tuple[Array, Matrix, Matrix]:
-    """The infected compartments' drift with no infection, and the two matrices."""
+def _linearise(dynamics: Dynamics, state: State) -> tuple[Array, Array, Matrix, Matrix]:
+    """The infected compartments' drift with no infection, whether it is steeper than any line just
+    above that, and the two matrices."""
     infected = {name: state[name] for name in dynamics.structure.infected}
     none, unravel = ravel_pytree(infected)
 
@@ -48,7 +49,10 @@ def _linearise(dynamics: Dynamics, state: State) -> tuple[Array, Matrix, Matrix]
         return ravel_pytree(new)[0], ravel_pytree({name: drift[name] for name in infected})[0]
 
     births, whole = jax.jacfwd(drifts)(none)
-    return drifts(none)[1], births, births - whole
+    # A root's slope is infinite at 0, but is given as 0 there to keep gradients finite.
+    trace = jnp.finfo(none.dtype).tiny ** 0.3
+    steep = drifts(none + trace)[0] / trace > 1.1 * births.sum(1) + 1e-3 * jnp.abs(whole).max()
+    return drifts(none)[1], steep.any(), births, births - whole
 
 
 @eqx.filter_jit
@@ -56,20 +60,20 @@ def _find(dynamics: Dynamics, start: State, guessed: Array) -> tuple[DiseaseFree
     # With infection switched off, those now infected end up wherever their flows take them.
     steady = settle(lambda y: [f for f in dynamics.flows(0.0, y) if not f.infection], start)
     state = steady.state | {n: jnp.zeros_like(start[n]) for n in dynamics.structure.infected}
-    imported, births, exits = _linearise(dynamics, state)
+    imported, steep, births, exits = _linearise(dynamics, state)
 
     flat, unravel = ravel_pytree(lax.stop_gradient(state))
     uneven = 1 + ravel_pytree(steady.held)[0] * (
         1 + jnp.sqrt(jnp.arange(len(flat), dtype=flat.dtype))
     )
-    _, other_births, other_exits = _linearise(dynamics, unravel(flat * uneven))
+    *_, other_births, other_exits = _linearise(dynamics, unravel(flat * uneven))
     change = jnp.abs(other_births - births) + jnp.abs(other_exits - exits)
     closed = jnp.any(change > 1e-4 * (jnp.abs(births) + jnp.abs(exits)))
 
     faults = jnp.stack([
         ~steady.found,
         jnp.any(jnp.abs(imported) > 0),
-        ~(jnp.isfinite(births) & jnp.isfinite(exits)).all(),
+        steep | ~(jnp.isfinite(births) & jnp.isfinite(exits)).all(),
         closed & guessed,
         jnp.any(births < 0) | jnp.any(exits - jnp.diag(jnp.diag(exits)) > 1e-6 * jnp.abs(exits).max()),
     ])  # fmt: skip

@@ -15,6 +15,7 @@ from epijax.models._dynamics import Dynamics
 from epijax.models._flows import Flow, State
 from epijax.models._model import AbstractModel
 from epijax.theory._disease_free import Initial, disease_free
+from epijax.theory._long_run import constant
 from epijax.theory._steady import frozen_step, settle
 
 
@@ -71,7 +72,7 @@ def equilibria(model: AbstractModel, initial: Initial = None) -> Equilibria:
 
     If there are several endemic equilibria, this is the one reached from a high level of infection.
     """
-    dynamics = Dynamics.of(model)
+    dynamics = constant(model)
     free = disease_free(dynamics, initial)
     endemic, exists, unsettled = _endemic(dynamics, free.state)
     if known(unsettled):

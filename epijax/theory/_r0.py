@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from epijax._errors import InputError
-from epijax.models._dynamics import Dynamics
 from epijax.models._model import AbstractModel
 from epijax.theory._disease_free import Initial, Matrix, disease_free
+from epijax.theory._long_run import constant
 from epijax.theory._perron import perron_root
 
 
@@ -27,7 +27,7 @@ def r0(model: AbstractModel, initial: Initial = None) -> Float[Array, ""]:
     A closed population needs `initial`, and R0 is then taken at its susceptibles. R0 is infinite if
     some of the infected never cease to be so.
     """
-    dynamics = Dynamics.of(model)
+    dynamics = constant(model)
     free = disease_free(dynamics, initial)
     if not any(edge.infection for edge in dynamics.structure.edges):
         raise InputError(

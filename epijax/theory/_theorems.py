@@ -15,10 +15,11 @@ from epijax.models._model import AbstractModel
 from epijax.models._multigroup_seir import MultigroupSEIR
 from epijax.models._multigroup_sir import MultigroupSIR
 from epijax.models._noisy_transmission_sir import NoisyTransmissionSIR
+from epijax.models._schedules import check_covered, resolve, schedules
 from epijax.theory._equilibria import endemic_state
 from epijax.theory._jiang_et_al import jiang_et_al
 from epijax.theory._lin_jiang import lin_jiang
-from epijax.theory._theorem import Theorem
+from epijax.theory._theorem import Hypothesis, Theorem
 from epijax.theory._tornatore_buccellato import tornatore_buccellato
 from epijax.theory._yang_et_al import yang_et_al
 from epijax.theory._yang_mao import yang_mao
@@ -50,22 +51,32 @@ def _withhold(theorem: Theorem) -> Theorem:
 
 
 @eqx.filter_jit
-def _compute(model: AbstractModel, only: str | None, *endemic: State) -> list[Theorem]:
+def _compute(model: AbstractModel, only: str | None, fixed: bool, *endemic: State) -> list[Theorem]:
     # The compiler drops the work for the theorems that are not returned.
     found = [theorem for paper in _PAPERS[type(model)] for theorem in paper(model, *endemic)]
+    common = (
+        Hypothesis("parameters that are constant in time", fixed),
+        Hypothesis("no demographic noise", not getattr(model, "demographic_noise", False)),
+    )
+    found = [dataclasses.replace(t, hypotheses=common + t.hypotheses) for t in found]
     return [_withhold(theorem) for theorem in found if only in (None, theorem.id)]
 
 
 def _evaluate(model: AbstractModel, only: str | None = None) -> dict[str, Theorem]:
     """Every theorem passes through here, with Python numbers in place of known scalars."""
-    endemic = []
+    fixed = all(layer.pinned is not None for layer in schedules(model))
+    check_covered(model, None, None)
+    model, endemic = resolve(model, 0.0), []
     if isinstance(model, _SEARCHED):
         # Found outside `_compute`, to share the compiled search with `equilibria`. No bound uses
         # it, so for a bound anything of the right shape will do.
         unused = dict.fromkeys(model.compartments, model.recovery)
         endemic = [unused if only in BOUNDS else endemic_state(model)]
-    found = _compute(model, only, *endemic)
-    return {theorem.id: jax.tree.map(plain, theorem) for theorem in found}
+    found = _compute(model, only, fixed, *endemic)
+    return {
+        theorem.id: jax.tree.map(lambda x: plain(x) if eqx.is_array(x) else x, theorem)
+        for theorem in found
+    }
 
 
 def theorems(model: AbstractModel) -> dict[str, Theorem]:

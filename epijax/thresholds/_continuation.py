@@ -76,7 +76,7 @@ def _follow(landscape: Landscape, here: _Found) -> tuple[Rows, bool]:
         room = np.where(tangent > 0, 1 - line[-1], line[-1]) / np.maximum(abs(tangent), 1e-12)
         guess = np.clip(line[-1] + min(step, room.min() + 1e-9) * tangent, 0, 1)
         noise = 4 * here.local.stderr / np.linalg.norm(here.gradient)
-        found = _settle(landscape, guess, step + noise)
+        found = _settle(landscape, guess, float(step + noise))
         turned = found is None or _tangent(found.gradient, tangent) @ tangent < 0.9
         if turned and step > _SHORTEST:
             step /= 2

@@ -11,9 +11,9 @@ from jaxtyping import PRNGKeyArray
 from epijax._errors import InputError, warn
 from epijax._progress import progress
 from epijax._results import estimate
+from epijax.models._arrays import shaped
 from epijax.models._knobs import parameters
 from epijax.models._model import AbstractModel
-from epijax.models._parameters import parameter
 from epijax.solve._grid import check_positive
 from epijax.theory._disease_free import Initial
 from epijax.thresholds._landscape import ROUGH, Landscape, Local, Point, voice
@@ -172,7 +172,7 @@ def _pose(
                 f"{text} is {now:g} now, outside its limits {low:g} to {high:g}. Widen them."
             )
     unit = np.where(start != 0, np.abs(start), landscape.high - landscape.low) / np.sqrt(costs)
-    return _Problem(landscape, start, unit, float(parameter("target", target, (), signed=True)))
+    return _Problem(landscape, start, unit, float(shaped("target", target, (), signed=True)))
 
 
 def cheapest_control(

@@ -28,18 +28,24 @@ class Demand(NamedTuple):
     duration: Any
 
 
-def _effort(dt: Any, burn_in: Any, duration: Any, dtype: np.dtype) -> Effort:
+def _effort(invasion: Invasion, dt: Any, burn_in: Any, duration: Any) -> Effort:
     # NumPy, where it will do, keeps the counts known even under `jit`.
     numpy: Any = jnp if has_tracer((dt, burn_in, duration)) else np
+    dt, unit = numpy.asarray(dt), BLOCK
+    if invasion.period:  # whole cycles, of whole blocks
+        unit = BLOCK * numpy.clip(numpy.ceil(invasion.period / dt / BLOCK - 1e-6), 2, 2**26)
+        dt = invasion.period / unit
 
     def steps(time: Any, fewest: int) -> Any:
-        blocks = numpy.ceil(
-            numpy.nan_to_num(numpy.asarray(time) / numpy.asarray(dt)) / BLOCK - 1e-6
+        wanted = numpy.clip(numpy.nan_to_num(numpy.asarray(time) / dt), fewest, MOST_STEPS)
+        return numpy.asarray(
+            numpy.nan_to_num(unit * numpy.ceil(wanted / unit - 1e-6), nan=BLOCK), np.int32
         )
-        return numpy.asarray(numpy.clip(BLOCK * blocks, fewest, MOST_STEPS), np.int32)
 
     return Effort(
-        numpy.asarray(dt, dtype), steps(burn_in, _FEWEST_STEPS), steps(duration / 2, BLOCK)
+        numpy.asarray(dt, invasion.pace.dtype),
+        steps(burn_in, _FEWEST_STEPS),
+        steps(duration / 2, BLOCK),
     )
 
 
@@ -47,9 +53,9 @@ def first_effort(invasion: Invasion, demand: Demand) -> Effort:
     """A short pilot, or the run itself if the caller has fixed it."""
     dt = round_step(_FIRST_STEP / invasion.pace) if demand.dt is None else demand.dt
     if demand.dt is not None and demand.duration is not None:
-        return _effort(dt, demand.duration / 4, demand.duration, invasion.pace.dtype)
+        return _effort(invasion, dt, demand.duration / 4, demand.duration)
     duration = jnp.clip(16 * invasion.memory, 2 * _FEWEST_STEPS * dt, 16 * _FEWEST_STEPS * dt)
-    return _effort(dt, duration / 8, duration, invasion.pace.dtype)
+    return _effort(invasion, dt, duration / 8, duration)
 
 
 def next_effort(invasion: Invasion, demand: Demand, effort: Effort, found: Measurement) -> Effort:
@@ -67,9 +73,7 @@ def next_effort(invasion: Invasion, demand: Demand, effort: Effort, found: Measu
         )
         steps = numpy.maximum(2 * effort.half * effort.dt * longer, memory) / dt
         duration = dt * 2 ** (numpy.ceil(4 * numpy.log2(steps) - 1e-3) / 4)
-    return _effort(
-        dt, numpy.maximum(duration / 4, _MEMORIES * memory), duration, invasion.pace.dtype
-    )
+    return _effort(invasion, dt, numpy.maximum(duration / 4, _MEMORIES * memory), duration)
 
 
 def stderr(invasion: Invasion, found: Measurement) -> Scalar:

@@ -25,7 +25,7 @@ from epijax.thresholds._effort import (
     stderr,
 )
 from epijax.thresholds._invasion import Invasion, survey
-from epijax.thresholds._lyapunov import Effort, Measurement, measure
+from epijax.thresholds._lyapunov import Effort, Measurement, measure, without_noise
 
 PATHS = 256
 Z95 = 1.96
@@ -133,13 +133,16 @@ def growth_rate(
     effort, key, found = tune(fixed, demand, key, paths)
     if found is None or has_tracer(invasion):
         found = measure(invasion.walker, effort, key, paths)
+    of_mean = invasion.of_mean
+    if invasion.period:  # Floquet's exponent
+        of_mean = measure(without_noise(invasion.walker), effort, key, 2).value
     faults = shortcomings(fixed, demand, effort, detach(found))
     for text in (text for text, fault in faults.items() if known(fault)):
         warn(f"The growth rate is in doubt, because {text}.")
     return GrowthRate(
         value=found.value,
         stderr=stderr(fixed, detach(found)),
-        of_mean=invasion.of_mean,
+        of_mean=of_mean,
         closed=invasion.closed,
         converged=~jnp.stack(list(faults.values())).any(),
         dt=zero + effort.dt,

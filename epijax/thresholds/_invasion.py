@@ -18,6 +18,7 @@ from epijax.solve._positive import Positive
 from epijax.solve._stepper import Stepper
 from epijax.solve._walk import Scalar
 from epijax.theory._disease_free import DiseaseFree, Initial, disease_free
+from epijax.theory._long_run import averaged, long_run, phases
 from epijax.theory._perron import perron, perron_root, reach, shifted_to_non_negative
 from epijax.thresholds._linearised import Linearised
 from epijax.thresholds._lyapunov import LyapunovWalker
@@ -29,18 +30,20 @@ class NoGrowthRate(InputError):
 
 class Invasion(NamedTuple):
     walker: LyapunovWalker
-    of_mean: Scalar  # the growth rate without noise
+    of_mean: Scalar  # the growth rate without noise, of the averaged rates if they are periodic
     closed: Bool[Array, ""]
     scale: Scalar  # a typical size of the growth rate
     pace: Scalar  # the fastest rate in the model
     memory: Scalar  # how long the uninfected, where noise makes them matter, remember their start
+    period: float | None
 
     @property
     def is_random(self) -> bool:
-        return bool(self.walker.structure.channels)
+        """Whether the rate must be measured by a run, and is no mere eigenvalue."""
+        return bool(self.walker.structure.channels or self.period)
 
 
-def _memory(linear: Dynamics, y: State) -> Scalar:
+def _memory(linear: Dynamics, y: State, periodic: bool) -> Scalar:
     others = {name: x for name, x in y.items() if name not in linear.structure.infected}
     if not others:
         return jnp.zeros(())
@@ -58,7 +61,7 @@ def _memory(linear: Dynamics, y: State) -> Scalar:
     matters = jnp.any(reach(jacobian) & (influence != 0)[:, None], axis=0)
     kick = linear.kick(0.0, y, dw)
     noisy = jnp.any(matters & (ravel_pytree({name: kick[name] for name in others})[0] != 0))
-    matters = matters & (jnp.diag(jacobian) < 0)
+    noisy, matters = noisy | periodic, matters & (jnp.diag(jacobian) < 0)
     own = jnp.where(matters, -jnp.diag(jacobian), jnp.inf).min()
     coupled = jnp.where(matters[:, None] & matters[None, :], jnp.abs(jacobian), 0)
     diagonal = jnp.where(matters, jnp.diag(jacobian), -own)
@@ -69,7 +72,7 @@ def _memory(linear: Dynamics, y: State) -> Scalar:
 
 
 @eqx.filter_jit
-def _survey(linear: Dynamics, free: DiseaseFree) -> Invasion:
+def _survey(linear: Dynamics, free: DiseaseFree, phases: Array, period: float | None) -> Invasion:
     matrix, shift = shifted_to_non_negative(free.births - free.exits)
     projector = lax.stop_gradient(perron(matrix)[1])
     unravel = ravel_pytree({name: free.state[name] for name in linear.structure.infected})[1]
@@ -82,21 +85,29 @@ def _survey(linear: Dynamics, free: DiseaseFree) -> Invasion:
 
     linear, y, free = lax.stop_gradient((linear, y, free))
     exits, size = jnp.diag(free.exits).max(), jnp.abs(lax.stop_gradient(of_mean))
-    fastest = jnp.maximum(pace(linear, jnp.zeros_like(size), y), exits + size)
+    fastest = jnp.maximum(lax.map(lambda t: pace(linear, t, y), phases).max(), exits + size)
     fastest = jnp.where(fastest == 0, 1, fastest)
     scale = jnp.maximum(jnp.diag(free.exits).min() + size, fastest / 8)
     return Invasion(
-        walker, of_mean, free.closed, scale, fastest, _memory(linear, y).astype(size.dtype)
+        walker,
+        of_mean,
+        free.closed,
+        scale,
+        fastest,
+        _memory(linear, y, bool(period)).astype(size.dtype),
+        period,
     )
 
 
 def survey(model: AbstractModel, initial: Initial) -> Invasion:
-    dynamics = Dynamics.of(model)
+    run = long_run(model)
+    dynamics = run.dynamics
     if dynamics.structure.may_go_negative:
         raise NoGrowthRate(
             "The growth rate has no meaning with noise around the endemic equilibrium: that noise "
             "does not vanish with the infection, so there is no disease-free process to grow from. "
             "Leave noise_around out, or see the theorem jiang-et-al:3.1."
         )
-    free = disease_free(dynamics, initial)
-    return _survey(Dynamics.of(Linearised(dynamics, free.held), lean=True), free)
+    free = disease_free(averaged(run), initial)
+    linear = Linearised(full=dynamics, held=free.held)
+    return _survey(Dynamics.of(linear, lean=True), free, phases(run), run.period)

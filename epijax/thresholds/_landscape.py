@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from epijax._errors import InputError, blame, warn
 from epijax._tracing import detach, float_type, is_eager
-from epijax.models._knobs import Knob, parameters
+from epijax.models._knobs import Knob, check_apart, parameters
 from epijax.models._model import AbstractModel
 from epijax.solve._brownian import check_key
 from epijax.theory._disease_free import Initial
@@ -66,7 +66,7 @@ class Landscape:
         else:
             theorem(model, bound)
         knobs = tuple(Knob.parse(text, parameters(model)) for text, _ in ranges)
-        _check_apart(knobs, model)
+        check_apart(knobs, parameters(model))
         low, high = np.array([_interval(*entry) for entry in ranges]).T
         return Landscape(model, initial, knobs, low, high, bound or GROWTH_RATE, key)
 
@@ -172,16 +172,3 @@ def _interval(knob: str, ends: Sequence[float]) -> tuple[float, float]:
             f"The range of {knob} must be two numbers, the lower first, not {ends!r:.60}."
         )
     return low, high
-
-
-def _check_apart(knobs: Sequence[Knob], model: AbstractModel) -> None:
-    """Factors compose, but a knob that sets an entry would undo an earlier one."""
-    values = parameters(model)
-    touched = {name: np.zeros(x.shape, bool) for name, x in values.items()}
-    for knob in knobs:
-        for name, mask in knob.masks(values).items():
-            if not knob.scales and np.any(touched[name] & mask):
-                raise InputError(
-                    f"The knob {knob.text} overwrites another. Vary different entries."
-                )
-            touched[name] = touched[name] | mask

@@ -8,6 +8,7 @@ from epijax._tracing import safe_sqrt
 from epijax.models._dynamics import Dynamics, Vector, absolute, flux
 from epijax.models._flows import Flow, State, Time, total
 from epijax.models._model import AbstractModel
+from epijax.models._schedules import resolve
 from epijax.models._structure import as_noise
 
 
@@ -55,7 +56,7 @@ class Linearised(AbstractModel):
         return flows
 
     def compartment_noise(self, t: Time) -> dict[str, Array]:
-        stated = self.full.model.compartment_noise(t)
+        stated = resolve(self.full.model, t).compartment_noise(t)
         intensity = {name: jnp.asarray(as_noise(entry).intensity) for name, entry in stated.items()}
         return {
             name: value if name in self.infected else jnp.where(self.held[name], 0, value)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray
 
 from epijax._tracing import known
+from epijax.models._dynamics import Dynamics
 from epijax.models._flows import State, total
 from epijax.models._structure import Structure
 from epijax.solve._ensemble import plan, run
@@ -54,7 +55,7 @@ class LyapunovWalker(AbstractWalker):
         y, luck, h = level.y, 0.0, h / len(increments)
         for index, dw in enumerate(increments):
             # This has mean 0 and carries most of the variance, so it is taken off.
-            kick = self._size(self.stepper.dynamics.kick(t + index * h, y, dw))
+            kick = self._size(self.stepper.dynamics.kick(t + (index + 0.5) * h, y, dw))
             luck = luck + (kick / self._size(y) if index else kick)
             y = self.stepper(t + index * h, h, y, None, dw)[0]
         size = self._size(y)
@@ -118,6 +119,12 @@ def _grid(dt: Scalar, burn: Array, half: Array) -> Grid:
     counts = jnp.stack([burn, half, half]).astype(jnp.int32)
     times = dt * jnp.cumulative_sum(counts, include_initial=True).astype(dt.dtype)
     return Grid(times, jnp.full(3, dt), counts, dt)
+
+
+def without_noise(walker: LyapunovWalker) -> LyapunovWalker:
+    dynamics = walker.stepper.dynamics
+    still = Dynamics(dynamics.model, dynamics.structure.deterministic())
+    return eqx.tree_at(lambda walker: walker.stepper.dynamics, walker, still)
 
 
 def measure(walker: LyapunovWalker, effort: Effort, key: PRNGKeyArray, paths: int) -> Measurement:

@@ -24,6 +24,8 @@ _ALLOWANCE = 1e-3
 
 def _can_scale(model: AbstractModel, name: str) -> bool:
     """False for 0, and for shares that must keep their sum."""
+    if name.endswith((".times", ".peak")):  # 1% of a date means nothing
+        return False
     try:
         check_model(Knob.parse(f"scale:{name}", parameters(model)).apply(model, 1.001))
     except InputError:

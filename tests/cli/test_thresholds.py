@@ -66,8 +66,10 @@ def test_boundary(cli):
 
 
 def test_control(cli):
-    out = cli("control", "tornatore-buccellato-endemic", "--vary", "transmission=0,1").out
-    assert "The cheapest change" in out and "0.32" in out
+    arguments = ("control", "tornatore-buccellato-endemic", "--vary", "transmission=0,1")
+    assert "The cheapest change" in cli(*arguments).out
+    result = cli(*arguments, "--json").json  # the rate is β − 0.32
+    assert abs(result["settings"]["transmission"] - 0.32) < 4 * result["stderr"] < 1e-3
 
 
 def test_analyze_and_control_on_the_uk(cli, shared):

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
 
 import epijax as ej
+from epijax._tracing import safe_sqrt
 from epijax.theory._perron import is_irreducible, perron_root
 from tests.cases import flat, paper_equations, system
 
@@ -110,6 +111,8 @@ def test_degenerate_models():
     with pytest.raises(ej.InputError, match="no disease-free state"):
         ej.r0(ej.MultigroupSIR(transmission=1, recovery=1, recruitment=1))
     assert ej.r0(ej.MultigroupSIR(transmission=1, recovery=0, recruitment=1, death_s=1)) == np.inf
+    with pytest.raises(ej.InputError, match="no finite slope"):
+        ej.r0(ej.MultigroupSIR(transmission=1, recovery=1, incidence=safe_sqrt), {"S": 1})
     immortal = ej.MultigroupSIR(transmission=3, recovery=2, recruitment=1, death_s=1, death_r=0)
     assert ej.r0(immortal) == pytest.approx(1.5)  # R piles up, but plays no part
 

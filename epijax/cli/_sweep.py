@@ -1,0 +1,109 @@
+"""`epijax sweep`."""
+
+from typing import Annotated
+
+import typer
+
+from epijax._errors import InputError, blame
+from epijax.cli import _common as common
+
+_FORM = "KNOB=LO:HI:COUNT or KNOB=A,B,C"
+
+
+def _grid(settings: list[str]) -> dict[str, list[float]]:
+    import numpy as np
+
+    from epijax.solve._ensemble import check_count
+    from epijax.solve._sweep import MAX_POINTS
+
+    grid = {}
+    for setting in settings:
+        knob, values = common.split_setting("--vary", setting)
+        with blame(f"--vary {setting:.80}"):
+            if knob in grid or values.count(":") not in (0, 2):
+                raise InputError(f"give each knob once, as {_FORM}.")
+            grid[knob] = [
+                common.number_from(part) for part in values.split(":" if ":" in values else ",")
+            ]
+            if ":" in values:
+                low, high, count = grid[knob]
+                count = check_count(
+                    "COUNT", int(count) if count.is_integer() else count, MAX_POINTS, least=2
+                )
+                grid[knob] = [float(f"{x:.14g}") for x in np.linspace(low, high, count)]
+    return grid
+
+
+def sweep(
+    source: common.Source,
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="KNOB=VALUES", help=f"{_FORM}. Repeatable.")
+    ] = None,
+    of: Annotated[
+        str | None, typer.Option(help="What to watch: I, I[0] or E,I. By default all the infected.")
+    ] = None,
+    extinct_below: Annotated[
+        float | None, typer.Option(help="The level that counts as extinction.")
+    ] = None,
+    levels: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="LOW HIGH", help="Time the passages between these."),
+    ] = None,
+    paths: common.Paths = None,
+    until: common.Until = None,
+    dt: common.Step = None,
+    method: common.Method = None,
+    out: common.Table = None,
+    plot: common.Plot = None,
+    settings: common.Settings = None,
+    seed: common.Seed = 0,
+    float32: common.Float32 = False,
+    json: common.Json = False,
+) -> None:
+    """Peak, final size, extinction and recurrence, over a grid of knobs or with none."""
+    scenario = common.load(source, settings, float32)
+    import jax
+
+    import epijax as ej
+    from epijax._results import estimate
+    from epijax.io._scenario import output_times
+
+    grid, stated = _grid(vary or []), scenario._document.simulate
+    if plot:
+        from epijax.report._sweep_plot import check_plottable
+
+        check_plottable(len(grid))
+    case = (scenario.model, scenario.initial, float(output_times(scenario, until, until)[-1]))
+    options = {
+        "key": jax.random.key(seed),
+        "paths": stated.paths if paths is None else paths,
+        "dt": stated.dt if dt is None else dt,
+        "method": method or stated.method,
+        "of": of,
+        "extinct_below": extinct_below,
+        "levels": levels,
+    }
+    with common.outputs(out, plot, scenario.time_unit) as save:
+        result = ej.sweep(*case, grid, **options) if grid else ej.outcomes(*case, **options)
+        save(result)
+    if json:
+        facts = {fact: getattr(result, fact) for fact in ("paths", "dt", "failed_paths")}
+        common.print_json(
+            facts | {"knobs": grid, "outcomes": {n: result[n]._asdict() for n in result.names}}
+        )
+        return
+    print(
+        f"{scenario.name}: means of {result.paths:,} paths to time {case[2]:g}, with dt = "
+        f"{result.dt:g}."
+    )
+    table = result.to_pandas()
+    if not grid:
+        common.print_table(
+            ["Outcome", "Value"], [[n, estimate(*x)] for n, *x in table.itertuples(index=False)]
+        )
+        return
+    rows = [
+        [*row[: len(grid)], *map(estimate, row[len(grid) : -1 : 2], row[len(grid) + 1 :: 2])]
+        for row in table.itertuples(index=False)
+    ]
+    common.print_table([*grid, *result.names], rows)

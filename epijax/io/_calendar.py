@@ -1,0 +1,36 @@
+"""Dates as model times."""
+
+import datetime
+from typing import NamedTuple
+
+from epijax._errors import InputError, listing
+
+_DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+
+
+class Calendar(NamedTuple):
+    start: datetime.date | None
+    unit: str | None
+
+    def time(self, when: float | str | datetime.date) -> float:
+        """`when` as a time since the start. A number is one already."""
+        if isinstance(when, str):
+            try:
+                when = datetime.datetime.fromisoformat(when)
+            except ValueError:
+                raise InputError(
+                    f"{when!r:.60} is not a number, or a date such as 2020-03-23."
+                ) from None
+        if not isinstance(when, datetime.date):
+            return float(when)
+        days = _DAYS.get((self.unit or "").lower().removesuffix("s"))
+        if self.start is None or days is None:
+            raise InputError(
+                "Dates need two keys at the top of the scenario: `start`, the date of time 0, and "
+                f"`time_unit`, one of {listing(_DAYS)}."
+            )
+        clock = when.time() if isinstance(when, datetime.datetime) else datetime.time()
+        since = datetime.datetime.combine(when, clock) - datetime.datetime.combine(
+            self.start, datetime.time()
+        )
+        return since / datetime.timedelta(days=days)

@@ -1,0 +1,90 @@
+"""Parameters that a scenario gives as tables: from a contact matrix, or changing in time."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epijax._errors import InputError, blame, unknown
+from epijax.io._calendar import Calendar
+from epijax.io._matrix import read_matrix
+from epijax.io._schema import ContactsSection, Document, ScheduleSection, validate
+from epijax.models._arrays import as_array, check_values
+from epijax.models._schedules import Covariate, Seasonal, Spline, Steps
+
+
+def _from_contacts(place: str, table: dict, folder: Path) -> tuple[np.ndarray, list[str] | None]:
+    """per_contact[k] · contacts[k, j] / population[j]."""
+    section, labels = validate(ContactsSection, table, place), None
+    if isinstance(section.contacts, str):
+        contacts, labels = read_matrix(folder / section.contacts)
+    else:
+        contacts = as_array(f"{place}.contacts", section.contacts)
+    groups = len(contacts)
+    if contacts.shape != (groups, groups):
+        raise InputError(f"{place}.contacts must be square, but has shape {contacts.shape}.")
+    check_values(f"{place}.contacts", contacts)
+    chance, population = np.array(section.per_contact), np.array(section.population)
+    for name, values in [("per_contact", chance), ("population", population)]:
+        check_values(f"{place}.{name}", values)
+        if values.shape not in ((), (groups,)):
+            raise InputError(f"{place}.{name} has {values.size} entries for {groups} groups.")
+    if np.any(chance > 1):
+        raise InputError(
+            f"{place}.per_contact is a probability: give a fraction, not a percentage."
+        )
+    if np.any(population == 0):
+        raise InputError(f"{place}.population must be above 0 in every group.")
+    return np.reshape(chance, (-1, 1)) * contacts / population, labels
+
+
+def _covariate(section: Any, folder: Path, calendar: Calendar) -> tuple[list[float], np.ndarray]:
+    import pandas as pd
+
+    try:
+        table = pd.read_csv(folder / section.file)
+        times, values = table[section.time or table.columns[0]], table[section.column]
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"Cannot read {section.file}: {error}") from None
+    return [calendar.time(time) for time in times], values.to_numpy()
+
+
+def _scheduled(base: Any, section: ScheduleSection, folder: Path, calendar: Calendar) -> Any:
+    for kind, part in [(Steps, section.steps), (Spline, section.spline)]:
+        if part is not None:
+            base = kind([calendar.time(time) for time in part.times], part.values, base)
+    if section.covariate is not None:
+        base = Covariate(*_covariate(section.covariate, folder, calendar), base)
+    if (cycle := section.seasonal) is not None:
+        base = Seasonal(cycle.amplitude, cycle.period, calendar.time(cycle.peak), base)
+    return base
+
+
+def resolve_parameters(document: Document, folder: Path) -> tuple[dict[str, Any], list[str] | None]:
+    """The parameters with their files read, and any group labels that those files gave."""
+    values, labels = dict(document.parameters), None
+    keys = [*ScheduleSection.model_fields, *ContactsSection.model_fields]
+    for name, table in document.parameters.items():
+        if not isinstance(table, dict):
+            continue
+        place = f"parameters.{name}"
+        if not table:
+            raise InputError(f"{place} is an empty table. Give a number.")
+        for key in table:
+            if key not in keys:
+                raise InputError(f"{place}: {unknown('key', key, keys)}")
+        contacts = {key: table[key] for key in ContactsSection.model_fields if key in table}
+        section = validate(
+            ScheduleSection, {k: v for k, v in table.items() if k not in contacts}, place
+        )
+        base = section.base
+        if contacts:
+            if "base" in table:
+                raise InputError(f"{place}: the contacts are the base value, so leave base out.")
+            base, found = _from_contacts(place, contacts, folder)
+            labels = labels or found
+        with blame(place):
+            values[name] = _scheduled(
+                base, section, folder, Calendar(document.start, document.time_unit)
+            )
+    return values, labels

@@ -1,0 +1,297 @@
+"""Parameters that change in time. Each is a `base` value times a profile."""
+
+import abc
+from typing import Any, ClassVar, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from epijax._errors import InputError
+from epijax._tracing import known
+from epijax.models._arrays import as_array, check_values, shaped
+from epijax.models._flows import Time
+
+T = TypeVar("T")
+
+_MOST_KNOTS = 2000
+
+
+class AbstractSchedule(eqx.Module):
+    """Subclasses hold `base`, an array or another schedule, and `pinned`, a time or None."""
+
+    kind: eqx.AbstractClassVar[str]
+    knobs: eqx.AbstractClassVar[tuple[str, ...]]
+    base: eqx.AbstractVar[Any]
+    pinned: eqx.AbstractVar[Float[Array, ""] | None]
+
+    @abc.abstractmethod
+    def _profile(self, t: Time, h: Time | None) -> Array:
+        """At `t`, or a second-order stand-in for its mean over the step from there to `t + h`."""
+
+    @abc.abstractmethod
+    def _check_profile(self, name: str, signed: bool) -> None: ...
+
+    def __call__(self, t: Time, h: Time | None = None) -> Array:
+        """The parameter's value at time `t`."""
+        profile = self._profile(t, h) if self.pinned is None else self._profile(self.pinned, None)
+        base = self.base(t, h) if isinstance(self.base, AbstractSchedule) else self.base
+        return base * profile
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.base.shape or getattr(self, "values", np.zeros(1)).shape[1:]
+
+    def check(self, name: str, signed: bool) -> None:
+        if not isinstance(self.base, AbstractSchedule):
+            check_values(name, self.base, signed)
+        elif any(layer.kind == self.kind for layer in schedules(self.base)):
+            raise InputError(f"{name} has two schedules of the kind {self.kind}. Merge them.")
+        self._check_profile(f"{name}.{self.kind}", signed)
+
+
+def _base(base: Any) -> Any:
+    return base if isinstance(base, AbstractSchedule) else jnp.asarray(as_array("base", base))
+
+
+def _middle(t: Time, h: Time | None) -> Time:
+    return t if h is None else t + h / 2
+
+
+def _series(kind: str, times: Any, values: Any, extra: int) -> tuple[Array, Array]:
+    times, values = as_array(f"{kind}.times", times), as_array(f"{kind}.values", values)
+    if times.ndim != 1 or values.shape[:1] != (len(times) + extra,):
+        rule = (
+            "one more than the times: the first holds before them" if extra else "one to each time"
+        )
+        raise InputError(f"{kind} needs a list of times and a list of values, {rule}.")
+    _check_times(kind, times)
+    return jnp.asarray(times), jnp.asarray(values)
+
+
+def _check_times(name: str, times: Any) -> None:
+    check_values(f"{name}.times", times, signed=True)
+    values = known(times)
+    if values is not None and np.any(np.diff(values) <= 0):
+        raise InputError(
+            f"{name}.times must increase, but are {np.array2string(values, threshold=10)}."
+        )
+
+
+def _check_series(name: str, schedule: Any, signed: bool) -> None:
+    _check_times(name, schedule.times)
+    check_values(f"{name}.values", schedule.values, signed)
+    each, shape = schedule.values.shape[1:], schedule.base.shape
+    if each and shape and each != shape:
+        raise InputError(
+            f"Each of {name}.values must be one number or have shape {shape}, not {each}."
+        )
+
+
+def _weighted(weights: Float[Array, " knots"], values: Float[Array, "knots *shape"]) -> Array:
+    return jnp.sum(weights.reshape(-1, *[1] * (values.ndim - 1)) * values, axis=0)
+
+
+class Steps(AbstractSchedule):
+    """`base` times `values[0]` before `times[0]`, times `values[1]` from then on, and so forth."""
+
+    times: Float[Array, " changes"]
+    values: Float[Array, "changes+1 *shape"]
+    base: Any
+    pinned: Float[Array, ""] | None
+
+    kind: ClassVar = "steps"
+    knobs: ClassVar = ("times", "values")
+
+    def __init__(self, times: Any, values: Any, base: Any = 1.0) -> None:
+        self.times, self.values = _series(self.kind, times, values, 1)
+        self.base, self.pinned = _base(base), None
+
+    def _profile(self, t: Time, h: Time | None) -> Array:
+        # The exact mean over a step lets a change fall between steps, and gives its time a gradient.
+        after = t >= self.times if h is None else jnp.clip((t - self.times) / h + 1, 0, 1)
+        after = jnp.pad(after.astype(self.values.dtype), 1, constant_values=(1, 0))
+        return _weighted(-jnp.diff(after), self.values)
+
+    def _check_profile(self, name: str, signed: bool) -> None:
+        _check_series(name, self, signed)
+
+
+class Seasonal(AbstractSchedule):
+    """`base` times 1 + amplitude·cos(2π(t − peak)/period)."""
+
+    amplitude: Float[Array, ""]
+    peak: Float[Array, ""]
+    period: float = eqx.field(static=True)
+    base: Any
+    pinned: Float[Array, ""] | None
+
+    kind: ClassVar = "seasonal"
+    knobs: ClassVar = ("amplitude", "peak")
+
+    def __init__(self, amplitude: Any, period: float, peak: Any = 0.0, base: Any = 1.0) -> None:
+        length = known(as_array("seasonal.period", period))
+        if length is None or length.shape or not 0 < length < np.inf:
+            raise InputError(f"seasonal.period must be one fixed number above 0, not {period}.")
+        self.amplitude = shaped("seasonal.amplitude", amplitude, ())
+        self.peak, self.period = shaped("seasonal.peak", peak, (), signed=True), float(length)
+        self.base, self.pinned = _base(base), None
+
+    def _profile(self, t: Time, h: Time | None) -> Array:
+        return 1 + self.amplitude * jnp.cos(2 * np.pi / self.period * (_middle(t, h) - self.peak))
+
+    def _check_profile(self, name: str, signed: bool) -> None:
+        check_values(f"{name}.amplitude", self.amplitude)
+        check_values(f"{name}.peak", self.peak, signed=True)
+        amplitude = known(self.amplitude)
+        if amplitude is not None and amplitude > 1:
+            raise InputError(
+                f"{name}.amplitude is {amplitude:g}, but it is a fraction of the base value, at most 1."
+            )
+
+
+class Spline(AbstractSchedule):
+    """`base` times a smooth positive curve through `values` at `times`, level before and after.
+
+    The curve's logarithm is a cubic spline with slope 0 at both ends.
+    """
+
+    times: Float[Array, " knots"]
+    values: Float[Array, "knots *shape"]
+    _to_slopes: Float[Array, "knots knots"] = eqx.field(repr=False)
+    base: Any
+    pinned: Float[Array, ""] | None
+
+    kind: ClassVar = "spline"
+    knobs: ClassVar = ("values",)
+
+    def __init__(self, times: Any, values: Any, base: Any = 1.0) -> None:
+        self.times, self.values = _series(self.kind, times, values, 0)
+        self.base, self.pinned = _base(base), None
+        if not 2 <= len(self.times) <= _MOST_KNOTS:
+            raise InputError(f"A spline takes 2 to {_MOST_KNOTS} times. For more, use a covariate.")
+        # Matching second derivatives at the inner knots makes the slopes linear in the values.
+        eye, inverse = jnp.eye(len(self.times)), 1 / jnp.diff(self.times)[:, None]
+        sums, differences = inverse * (eye[1:] + eye[:-1]), 3 * inverse**2 * (eye[1:] - eye[:-1])
+        left = sums[1:] + sums[:-1] + (inverse[1:] + inverse[:-1]) * eye[1:-1]
+        left = jnp.concatenate([eye[:1], left, eye[-1:]])
+        right = jnp.pad(differences[1:] + differences[:-1], ((1, 1), (0, 0)))
+        self._to_slopes = jnp.linalg.solve(left, right)
+
+    def _profile(self, t: Time, h: Time | None) -> Array:
+        times, to_slopes = lax.stop_gradient((self.times, self._to_slopes))
+        k, u = _locate(times, _middle(t, h))
+        slopes = (
+            (times[k + 1] - times[k])
+            * u
+            * (1 - u)
+            * ((1 - u) * to_slopes[k] - u * to_slopes[k + 1])
+        )
+        knots, rise = jnp.arange(len(times)), u * u * (3 - 2 * u)
+        weights = slopes + (knots == k) * (1 - rise) + (knots == k + 1) * rise
+        return jnp.exp(_weighted(weights, jnp.log(self.values)))
+
+    def _check_profile(self, name: str, signed: bool) -> None:
+        _check_series(name, self, signed=False)
+        values = known(self.values)
+        if values is not None and not values.all():
+            raise InputError(f"{name}.values must be above 0. To switch something off, use steps.")
+
+
+def _locate(times: Float[Array, " knots"], t: Time) -> tuple[Array, Array]:
+    """The interval that holds `t` or is nearest, and how far through it `t` is, from 0 to 1."""
+    k = jnp.clip(jnp.searchsorted(times, t, method="scan_unrolled") - 1, 0, len(times) - 2)
+    return k, jnp.clip((t - times[k]) / (times[k + 1] - times[k]), 0, 1)
+
+
+class Covariate(AbstractSchedule):
+    """`base` times measured `values`, joined by straight lines. `times` must cover every run."""
+
+    times: Float[Array, " rows"]
+    values: Float[Array, "rows *shape"]
+    base: Any
+    pinned: Float[Array, ""] | None
+
+    kind: ClassVar = "covariate"
+    knobs: ClassVar = ()
+
+    def __init__(self, times: Any, values: Any, base: Any = 1.0) -> None:
+        self.times, self.values = _series(self.kind, times, values, 0)
+        self.base, self.pinned = _base(base), None
+        if len(self.times) < 2:
+            raise InputError("A covariate needs values at two times or more.")
+
+    def _profile(self, t: Time, h: Time | None) -> Array:
+        times, t = lax.stop_gradient(self.times), _middle(t, h)
+        k, u = _locate(times, t)
+        slack = 1e-6 * (times[-1] - times[0])
+        # A traced run cannot be refused, so outside the table it gets NaN, and its paths fail.
+        u = jnp.where((t < times[0] - slack) | (t > times[-1] + slack), jnp.nan, u)
+        return (1 - u) * self.values[k] + u * self.values[k + 1]
+
+    def _check_profile(self, name: str, signed: bool) -> None:
+        _check_series(name, self, signed)
+
+
+class Clock(AbstractSchedule):
+    """Time itself, for a model whose expressions use it, so that it too can be pinned."""
+
+    base: float = eqx.field(default=1.0, static=True)
+    pinned: Float[Array, ""] | None = None
+
+    kind: ClassVar = "clock"
+    knobs: ClassVar = ()
+
+    def _profile(self, t: Time, h: Time | None) -> Array:
+        return jnp.asarray(_middle(t, h))
+
+    def _check_profile(self, name: str, signed: bool) -> None:
+        """There is nothing that could be wrong."""
+
+
+def _is_schedule(leaf: Any) -> bool:
+    return isinstance(leaf, AbstractSchedule)
+
+
+def schedules(tree: PyTree) -> list[AbstractSchedule]:
+    """Every schedule in `tree`, those inside others too."""
+    outer = filter(_is_schedule, jax.tree.leaves(tree, is_leaf=_is_schedule))
+    return [layer for schedule in outer for layer in (schedule, *schedules(schedule.base))]
+
+
+def resolve(tree: T, t: Time, h: Time | None = None) -> T:
+    """`tree` with each schedule replaced by its value at `t`, or over the step `h` from there."""
+    return jax.tree.map(lambda x: x(t, h) if _is_schedule(x) else x, tree, is_leaf=_is_schedule)
+
+
+def pin(tree: T, t: Any, which: Any = lambda schedule: True) -> T:
+    """`tree` with its schedules held at time `t`. They stay schedules, so their knobs remain."""
+
+    def hold(leaf: Any) -> Any:
+        if not _is_schedule(leaf):
+            return leaf
+        if _is_schedule(leaf.base):
+            leaf = eqx.tree_at(lambda s: s.base, leaf, hold(leaf.base))
+        if leaf.pinned is None and which(leaf):
+            leaf = eqx.tree_at(lambda s: s.pinned, leaf, t, is_leaf=lambda x: x is None)
+        return leaf
+
+    return jax.tree.map(hold, tree, is_leaf=_is_schedule)
+
+
+def check_covered(tree: PyTree, start: Any, end: Any) -> None:
+    for layer in schedules(tree):
+        if isinstance(layer, Covariate):
+            span = (start, end) if layer.pinned is None else (layer.pinned, layer.pinned)
+            times, first, last = (None if x is None else known(x) for x in (layer.times, *span))
+            if times is None or first is None or last is None:
+                continue
+            slack = 1e-6 * (times[-1] - times[0])
+            if first < times[0] - slack or last > times[-1] + slack:
+                raise InputError(
+                    f"A covariate covers the times {times[0]:g} to {times[-1]:g}, but is needed from "
+                    f"{first:g} to {last:g}. Extend its table, or shorten the run."
+                )

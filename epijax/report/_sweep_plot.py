@@ -1,0 +1,74 @@
+"""The figure of a sweep."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epijax._errors import InputError
+from epijax.report._style import COLOURS, knob_label, panels, text
+from epijax.solve._sweep import Sweep
+from epijax.thresholds._growth_rate import Z95
+
+_MOST_LINES = 5
+_TIMES = ("extinction_time", "peak_time", "high_to_low", "low_to_high")
+
+
+def check_plottable(knobs: int) -> None:
+    if not 1 <= knobs <= 2:
+        raise InputError("A figure shows one or two knobs. Fix the others, or use the table.")
+
+
+def _lines(panel: Axes, axes: list[np.ndarray], value: np.ndarray, error: np.ndarray) -> None:
+    value, error = value.reshape(len(value), -1), Z95 * error.reshape(len(value), -1)
+    for column, colour in zip(range(value.shape[1]), COLOURS, strict=False):
+        y, band = value[:, column], error[:, column]
+        label = f"{axes[1][column]:.4g}" if len(axes) > 1 else None
+        panel.fill_between(axes[0], y - band, y + band, color=colour, alpha=0.25, linewidth=0)
+        panel.plot(axes[0], y, color=colour, marker=".", label=label)
+
+
+def plot(sweep: Sweep, time_unit: str | None) -> Figure:
+    check_plottable(len(sweep.knobs))
+    orders = [np.argsort(values) for values in sweep.knobs.values()]
+    axes, labels = (
+        [np.sort(values) for values in sweep.knobs.values()],
+        list(map(knob_label, sweep.knobs)),
+    )
+    as_map = len(axes) == 2 and len(axes[1]) > _MOST_LINES
+    figure, frames = panels(len(sweep.names))
+    for panel, name in zip(frames, sweep.names, strict=True):
+        value, error = (np.asarray(x)[np.ix_(*orders)] for x in sweep[name])
+        title = name.replace("_", " ").capitalize() + (
+            text(f" ({time_unit})") if time_unit and name in _TIMES else ""
+        )
+        panel.set(xlabel=labels[0], ylabel=labels[1] if as_map else title)
+        if np.isnan(value).all():
+            panel.text(
+                0.5,
+                0.5,
+                f"{title}:\nnever observed",
+                ha="center",
+                va="center",
+                transform=panel.transAxes,
+            )
+        elif as_map:
+            figure.colorbar(
+                panel.pcolormesh(*axes, value.T, shading="nearest", cmap="cividis"), label=title
+            )
+            panel.set_title(
+                f"Standard error up to {np.nanmax(np.append(error, 0)):.2g}", fontsize="small"
+            )
+        else:
+            _lines(panel, axes, value, error)
+    drawn = [panel for panel in frames if panel.lines]
+    if len(axes) == 2 and drawn:
+        figure.legend(
+            handles=list(drawn[0].lines),
+            title=labels[1],
+            loc="outside lower center",
+            ncols=_MOST_LINES,
+            frameon=False,
+        )
+    bands = "" if as_map else ", with 95% bands"
+    figure.suptitle(f"Means of {sweep.paths:,} paths at each point{bands}", fontsize="medium")
+    return figure
