@@ -32,6 +32,16 @@ def known(value: Any) -> np.ndarray | None:
     return None if has_tracer(value) else np.asarray(value)
 
 
+def on_host(tree: T) -> tuple[Any, T]:
+    """(NumPy, `tree` in its arrays) if the values are known, and else (jax.numpy, `tree`).
+
+    For a few small sums NumPy is instant where JAX would compile each, and under `jit` it keeps
+    what is known from becoming abstract.
+    """
+    tree = detach(tree)
+    return (jnp, tree) if has_tracer(tree) else (np, jax.device_get(tree))
+
+
 def float_type(tree: PyTree) -> np.dtype:
     """The precision to compute in: that of the tree's arrays, else JAX's default."""
     leaves = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]

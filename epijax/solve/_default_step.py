@@ -4,13 +4,12 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from epijax._errors import InputError
-from epijax._tracing import detach, known, safe_divide
+from epijax._tracing import detach, known, on_host, safe_divide
 from epijax.models._dynamics import Dynamics
 from epijax.models._flows import State
 from epijax.models._schedules import Seasonal, schedules
@@ -100,12 +99,12 @@ def _choose(dynamics: Dynamics, y: State, start: Scalar, end: Scalar) -> Scalar:
 
 def round_step(step: Scalar | float) -> Scalar:
     """The next lower of 1, 2, 2.5 and 5 times a power of ten."""
-    numpy = jnp if known(step) is None else np
+    numpy, step = on_host(step)
     power = numpy.floor(numpy.log10(numpy.asarray(step, float)))
     leading = numpy.asarray([0.5, 1, 2, 2.5, 5])
     # Dividing by an exact power of ten gives 0.02 and not 0.020000000000000004.
     choices = leading * 10 ** numpy.maximum(power, 0) / 10 ** numpy.maximum(-power, 0)
-    return numpy.where(choices <= step * (1 + 1e-6), choices, 0).max()  # pyright: ignore[reportReturnType]
+    return numpy.where(choices <= step * (1 + 1e-6), choices, 0).max()
 
 
 def default_step(

@@ -2,12 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from epijax._tracing import has_tracer
+from epijax._tracing import on_host
 from epijax.solve._default_step import round_step
 from epijax.solve._walk import Scalar
 from epijax.thresholds._invasion import Invasion
@@ -29,9 +27,8 @@ class Demand(NamedTuple):
 
 
 def _effort(invasion: Invasion, dt: Any, burn_in: Any, duration: Any) -> Effort:
-    # NumPy, where it will do, keeps the counts known even under `jit`.
-    numpy: Any = jnp if has_tracer((dt, burn_in, duration)) else np
-    dt, unit = numpy.asarray(dt), BLOCK
+    numpy, (dt, burn_in, duration) = on_host((dt, burn_in, duration))
+    unit = BLOCK
     if invasion.period:  # whole cycles, of whole blocks
         unit = BLOCK * numpy.clip(numpy.ceil(invasion.period / dt / BLOCK - 1e-6), 2, 2**26)
         dt = invasion.period / unit
@@ -51,25 +48,26 @@ def _effort(invasion: Invasion, dt: Any, burn_in: Any, duration: Any) -> Effort:
 
 def first_effort(invasion: Invasion, demand: Demand) -> Effort:
     """A short pilot, or the run itself if the caller has fixed it."""
-    dt = round_step(_FIRST_STEP / invasion.pace) if demand.dt is None else demand.dt
-    if demand.dt is not None and demand.duration is not None:
+    dt = demand.dt
+    if dt is not None and demand.duration is not None:
         return _effort(invasion, dt, demand.duration / 4, demand.duration)
-    duration = jnp.clip(16 * invasion.memory, 2 * _FEWEST_STEPS * dt, 16 * _FEWEST_STEPS * dt)
+    numpy, (pace, memory, dt) = on_host((invasion.pace, invasion.memory, dt))
+    dt = round_step(_FIRST_STEP / pace) if dt is None else dt
+    duration = numpy.clip(16 * memory, 2 * _FEWEST_STEPS * dt, 16 * _FEWEST_STEPS * dt)
     return _effort(invasion, dt, duration / 8, duration)
 
 
 def next_effort(invasion: Invasion, demand: Demand, effort: Effort, found: Measurement) -> Effort:
-    dt, duration = demand.dt, demand.duration
-    values = (effort, found[1:], invasion.memory, demand.precision)
-    numpy: Any = jnp if has_tracer(values) else np
-    effort, (sampling, bias, trend), memory, precision = jax.tree.map(numpy.asarray, values)
+    numpy, (effort, (sampling, bias, trend), memory, (precision, dt, duration)) = on_host(
+        (effort, found[1:], invasion.memory, demand)
+    )
     if dt is None:
         shrink = numpy.sqrt(0.6 * precision / numpy.maximum(bias, 0.6 * precision))
         dt = round_step(effort.dt * numpy.fmax(shrink, 1 / 32))
     if duration is None:
         # A rounded length stays the same when a parameter is nudged, and so does the noise.
         longer = numpy.maximum(
-            (sampling / (0.8 * precision)) ** 2, numpy.where(trend > precision, 4, 1)
+            (sampling / (0.85 * precision)) ** 2, numpy.where(trend > precision, 4, 1)
         )
         steps = numpy.maximum(2 * effort.half * effort.dt * longer, memory) / dt
         duration = dt * 2 ** (numpy.ceil(4 * numpy.log2(steps) - 1e-3) / 4)
@@ -78,24 +76,25 @@ def next_effort(invasion: Invasion, demand: Demand, effort: Effort, found: Measu
 
 def stderr(invasion: Invasion, found: Measurement) -> Scalar:
     """Sampling error, with an allowance for what step, burn-in and rounding may have left."""
-    rounding = 8 * jnp.finfo(invasion.pace.dtype).eps * invasion.pace
-    parts = jnp.stack([found.sampling, found.step_bias / 4, 2 * found.trend, rounding])
-    return jnp.sqrt(jnp.sum(parts**2))
+    numpy, (pace, (sampling, bias, trend)) = on_host((invasion.pace, found[1:]))
+    rounding = 8 * np.finfo(pace.dtype).eps * pace
+    return numpy.sqrt(sampling**2 + (bias / 4) ** 2 + (2 * trend) ** 2 + rounding**2)
 
 
 def shortcomings(
     invasion: Invasion, demand: Demand, effort: Effort, found: Measurement
 ) -> dict[str, Bool[Array, ""]]:
     """Each way in which a run can fall short, with its remedy, and whether this one does."""
-    allowed = jnp.maximum(demand.precision, found.sampling)
-    too_short = (found.trend > allowed) | (
-        effort.burn * effort.dt < 0.99 * _MEMORIES * invasion.memory
+    numpy, (memory, precision, effort, found) = on_host(
+        (invasion.memory, demand.precision, effort, found)
     )
+    allowed = numpy.maximum(precision, found.sampling)
+    broken, coarse = ~numpy.isfinite(found.value), found.step_bias > allowed
+    short = (found.trend > allowed) | (effort.burn * effort.dt < 0.99 * _MEMORIES * memory)
+    noisy = (found.sampling > precision) & (demand.duration is None)
     return {
-        "it is not finite: check that no rate is negative without infection": ~jnp.isfinite(found.value),
-        "its step is too coarse: give a smaller dt": found.step_bias > allowed,
-        "the run had not forgotten its start: give a longer duration": too_short,
-        "its standard error is above the precision asked for: give more paths": (
-            (found.sampling > demand.precision) & (demand.duration is None)
-        ),
-    }  # fmt: skip
+        "it is not finite: check that no rate is negative without infection": broken,
+        "its step is too coarse: give a smaller dt": coarse,
+        "the run had not forgotten its start: give a longer duration": short,
+        "its standard error is above the precision asked for: give more paths": noisy,
+    }

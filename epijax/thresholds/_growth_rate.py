@@ -5,11 +5,12 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from epijax._errors import warn
 from epijax._results import estimate
-from epijax._tracing import detach, has_tracer, is_eager, known
+from epijax._tracing import detach, has_tracer, is_eager, known, on_host
 from epijax.models._model import AbstractModel
 from epijax.solve._brownian import check_key
 from epijax.solve._ensemble import MAX_PATHS, check_count
@@ -92,7 +93,7 @@ def tune(
             key = jax.random.fold_in(key, attempt)
         found = measure(invasion.walker, effort, key, paths)
         faults = shortcomings(invasion, demand, effort, found).values()
-        hopeless = effort.half >= MOST_STEPS / 4 or not jnp.isfinite(found.value)
+        hopeless = effort.half >= MOST_STEPS / 4 or not np.isfinite(found.sampling)
         if hopeless or not any(faults):
             break
     return effort, key, found
@@ -121,14 +122,21 @@ def growth_rate(
     asked: dict[str, Any] = {"precision": precision, "dt": dt, "duration": duration}
     asked = {name: x if x is None else check_positive(name, x) for name, x in asked.items()}
     invasion = survey(model, initial)
-    fixed, zero = detach(invasion), jnp.zeros_like(invasion.pace)
+    fixed, zero = detach(invasion), jnp.asarray(np.zeros((), invasion.pace.dtype))
     if not invasion.is_random:
-        rounding = stderr(fixed, Measurement(zero, zero, zero, zero))
-        mean, sound = invasion.of_mean, jnp.isfinite(fixed.of_mean)
-        return GrowthRate(mean, rounding, mean, invasion.closed, sound, zero, zero, zero)
+        exact = Measurement(invasion.of_mean[None], zero, zero, zero)
+        faults = [~jnp.isfinite(fixed.of_mean)]
+        return _result(
+            invasion,
+            invasion.of_mean,
+            exact,
+            stderr(fixed, exact),
+            faults,
+            Effort(zero, zero, zero),
+        )
 
     if precision is None:
-        asked["precision"] = RELATIVE_PRECISION * fixed.scale
+        asked["precision"] = RELATIVE_PRECISION * on_host(fixed.scale)[1]
     demand = Demand(**asked)
     effort, key, found = tune(fixed, demand, key, paths)
     if found is None or has_tracer(invasion):
@@ -139,13 +147,25 @@ def growth_rate(
     faults = shortcomings(fixed, demand, effort, detach(found))
     for text in (text for text, fault in faults.items() if known(fault)):
         warn(f"The growth rate is in doubt, because {text}.")
+    return _result(invasion, of_mean, found, stderr(fixed, found), list(faults.values()), effort)
+
+
+@eqx.filter_jit
+def _result(
+    invasion: Invasion,
+    of_mean: Scalar,
+    found: Measurement,
+    error: Scalar,
+    faults: list,
+    effort: Effort,
+) -> GrowthRate:
     return GrowthRate(
         value=found.value,
-        stderr=stderr(fixed, detach(found)),
+        stderr=jnp.asarray(error, of_mean.dtype),
         of_mean=of_mean,
         closed=invasion.closed,
-        converged=~jnp.stack(list(faults.values())).any(),
-        dt=zero + effort.dt,
-        duration=zero + effort.dt * (2 * effort.half).astype(zero.dtype),
+        converged=~jnp.stack(faults).any(),
+        dt=effort.dt,
+        duration=effort.dt * (2 * effort.half).astype(of_mean.dtype),
         step_bias=found.step_bias,
     )

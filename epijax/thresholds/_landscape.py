@@ -99,7 +99,9 @@ class Landscape:
             if not (invasion.is_random or survey(nearby, self.initial).is_random):
                 return self._exact(lambda *case: survey(*case).of_mean, model)
         assert self.key is not None
-        demand = Demand(precision or looseness * RELATIVE_PRECISION * invasion.scale, None, None)
+        demand = Demand(
+            precision or looseness * RELATIVE_PRECISION * float(invasion.scale), None, None
+        )
         effort, key, found = tune(invasion, demand, self.key, PATHS)
         assert found is not None
         return Local(

@@ -102,10 +102,11 @@ class Measurement(NamedTuple):
 
 
 @jax.jit
-def _digest(coarse: Array, fine: Array, half: Scalar) -> Measurement:
+def _digest(coarse: Array, fine: Array, grid: Grid) -> Measurement:
     def stderr(x: Array) -> Scalar:
         return jnp.std(jax.lax.stop_gradient(x), ddof=1) / math.sqrt(len(x))
 
+    half = grid.lengths[1] * grid.counts[1]
     coarse, fine = (jnp.diff(growth[:, 1:], axis=1) / half for growth in (coarse, fine))
     halves = fine + (fine - coarse) / 3  # Richardson's extrapolation, for weak order 2
     by_path, change = halves.mean(1), jax.lax.stop_gradient(halves[:, 1] - halves[:, 0])
@@ -133,4 +134,4 @@ def measure(walker: LyapunovWalker, effort: Effort, key: PRNGKeyArray, paths: in
     grid = _grid(*effort)
     ensemble = plan(walker, Steps(grid, counts), key, paths, "paths", block=BLOCK)
     growth = run(ensemble, "Growth rate").each
-    return _digest(growth["coarse"], growth["fine"], grid.lengths[1] * grid.counts[1])
+    return _digest(growth["coarse"], growth["fine"], grid)

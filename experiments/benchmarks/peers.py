@@ -23,10 +23,12 @@ def unpack(model, initial):
     )
 
 
-def on_threads(work, paths):
+def on_threads(work, paths, generators=None):
     """`work(generator, paths)` on every core, each with a generator of its own."""
     shares = [len(part) for part in np.array_split(np.arange(paths), min(cores(), paths))]
-    generators = [np.random.Generator(np.random.SFC64(seed)) for seed in range(len(shares))]
+    generators = generators or [
+        np.random.Generator(np.random.SFC64(seed)) for seed in range(len(shares))
+    ]
     with ThreadPoolExecutor(len(shares)) as pool:
         return np.concatenate(list(pool.map(work, generators, shares)))
 

@@ -1,5 +1,7 @@
 """Two-group SEIR in float64: epijax beside Numba, NumPy and stock diffrax, and its gradient."""
 
+from pathlib import Path
+
 import common
 import diffrax
 import jax
@@ -11,6 +13,7 @@ import epijax as ej
 H, STEPS, PATHS = 0.01, 1000, 16_384
 scenario = ej.load_scenario("yang-mao-small-noise")
 model, initial = scenario.model, scenario.initial
+custom = ej.load_scenario(Path(__file__).with_name("seir.toml")).model
 
 
 def ours(method, model=model, paths=PATHS):
@@ -34,6 +37,7 @@ def throughput():
     contestants = {
         "epijax milstein": lambda: ours("milstein"),
         "epijax positive": lambda: ours("positive"),
+        "epijax positive, custom scenario": lambda: ours("positive", custom),
         "Numba, Milstein": peer(peers.numba_milstein, PATHS),
         "NumPy, Milstein": peer(peers.numpy_milstein, PATHS // 2),
         "diffrax Euler, UnsafeBrownianPath": peer(

@@ -1,0 +1,125 @@
+"""The analyses as whole commands, and a threshold search beside a Numba loop with bisection."""
+
+import subprocess
+import sys
+import tempfile
+
+import common
+import jax
+import numba
+import numpy as np
+import peers
+
+import epijax as ej
+
+EXAMPLE, KNOB, LOW, HIGH = "yang-mao-large-noise", "scale:noise_e,noise_i", 0.1, 5.0
+REFERENCE, WITHIN = 0.771, 0.005  # both searches aim for a 95% interval this wide on each side
+scenario = ej.load_scenario(EXAMPLE)
+
+
+def commands():
+    runs = {
+        "analyze": [],
+        "threshold": ["--vary", KNOB, "--between", str(LOW), str(HIGH)],
+        "boundary": [
+            "--vary",
+            f"{KNOB}=0,4.5",
+            "--vary",
+            "scale:transmission=0.02,1.5",
+            "--points",
+            "30",
+        ],
+    }
+    rows = []
+    for name, options in runs.items():
+        line = [sys.executable, "-m", "epijax", name, EXAMPLE, *options, "--json"]
+        with tempfile.TemporaryFile() as out:
+            elapsed = common.seconds(
+                lambda line=line, out=out: subprocess.run(line, stdout=out, check=True).returncode
+            )
+        rows.append([name, f"{elapsed:.0f}"])
+    common.table(["Command", "Seconds, with start-up and compiling"], rows)
+
+
+@numba.njit(nogil=True, fastmath=True, error_model="numpy")
+def growth(rng, paths, steps, h, beta, rates, noise):
+    """Strang splitting of the linear system, rescaled each step, less its martingale part."""
+    birth, eps, gamma, d_s, d_e, d_i, _ = rates
+    keep_s, keep_e, keep_i = (
+        np.exp(-h / 2 * d_s),
+        np.exp(-h / 2 * (d_e + eps)),
+        np.exp(-h / 2 * (d_i + gamma)),
+    )
+    out, x, root, burn = np.zeros(paths), np.empty((3, 2)), np.sqrt(h), steps // 8
+    for path in range(paths):
+        x[0], x[1:] = birth / d_s, 0.25
+        for step in range(-burn, steps):
+            luck = 0.0
+            for half in range(2):
+                for k in range(
+                    2
+                ):  # decay, then the transfers in an order that the second half mirrors
+                    if half == 0:
+                        x[0, k] = birth[k] / d_s[k] + (x[0, k] - birth[k] / d_s[k]) * keep_s[k]
+                        x[1, k], x[2, k] = x[1, k] * keep_e[k], x[2, k] * keep_i[k]
+                    else:
+                        x[2, k] += h / 2 * eps[k] * x[1, k]
+                for k in range(2):
+                    x[1, k] += h / 2 * x[0, k] * (beta[k, 0] * x[2, 0] + beta[k, 1] * x[2, 1])
+                for k in range(2):
+                    if half == 0:
+                        x[2, k] += h / 2 * eps[k] * x[1, k]
+                    else:
+                        x[0, k] = birth[k] / d_s[k] + (x[0, k] - birth[k] / d_s[k]) * keep_s[k]
+                        x[1, k], x[2, k] = x[1, k] * keep_e[k], x[2, k] * keep_i[k]
+                size = x[1, 0] + x[1, 1] + x[2, 0] + x[2, 1]
+                if half == 0:
+                    for row in range(3):
+                        for k in range(2):
+                            kick = noise[row, k] * root * rng.standard_normal()
+                            luck += (row > 0) * kick * x[row, k] / size
+                            x[row, k] *= np.exp(kick - noise[row, k] ** 2 * h / 2)
+            for k in range(2):
+                x[1, k], x[2, k] = x[1, k] / size, x[2, k] / size
+            out[path] += (step >= 0) * (np.log(size) - luck) / (steps * h)
+    return out
+
+
+def bisection():
+    """Each midpoint gets more paths only until its sign is clear, or it is as sharp as is needed."""
+    _, beta, rates, noise = peers.unpack(scenario.model, scenario.initial)
+    low, high, slope = LOW, HIGH, 3.0  # the slope is granted to the peer for free
+    generators = np.random.default_rng(0).spawn(common.cores())
+    while high - low > WITHIN:
+        middle, found, error = (low + high) / 2, np.empty(0), np.inf
+        scaled, h = noise * np.array([[1], [middle], [middle]]), 0.2 / max((3 * middle) ** 2, 5)
+        while not len(found) or max(abs(found.mean()) / 3, slope * WITHIN / 2.4) < error:
+            more = peers.on_threads(
+                lambda rng, n: growth(rng, n, 4000, h, beta, rates, scaled), 32, generators
+            )  # noqa: B023
+            found = np.r_[found, more]
+            error = found.std(ddof=1) / np.sqrt(len(found))
+        low, high = (middle, high) if found.mean() > 0 else (low, middle)
+    return (low + high) / 2
+
+
+def search():
+    def ours():
+        return ej.threshold(
+            scenario.model, KNOB, (LOW, HIGH), key=jax.random.key(0), precision=WITHIN / 1.96
+        ).value
+
+    contestants = {"epijax": ours, "Numba with bisection": bisection}
+    best, compiling = common.race(contestants, 3)
+    rows = []
+    for name, work in contestants.items():
+        value = float(work())
+        assert abs(value - REFERENCE) < 2 * WITHIN, f"{name} gives {value}"
+        rows.append([name, f"{value:.4f}", f"{best[name]:.2f}", f"{compiling[name]:.1f}"])
+    common.table([f"Threshold to ±{WITHIN}", "Value", "Seconds", "Compiling (s)"], rows)
+
+
+if __name__ == "__main__":
+    common.describe_machine()
+    search()
+    commands()
