@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from epijax._errors import EpijaxWarning, InputError
     from epijax.io._scenario import Scenario, load_scenario
+    from epijax.io._series import Series, read_series
     from epijax.models._differential_infectivity import DifferentialInfectivity
     from epijax.models._flows import Flow, Noise
     from epijax.models._model import AbstractModel
@@ -52,6 +53,7 @@ _HOMES = {
     "Positive": "solve._positive",
     "Scenario": "io._scenario",
     "Seasonal": "models._schedules",
+    "Series": "io._series",
     "Simulation": "solve._simulation",
     "Spline": "models._schedules",
     "Steps": "models._schedules",
@@ -65,6 +67,7 @@ _HOMES = {
     "load_scenario": "io._scenario",
     "outcomes": "solve._outcomes",
     "r0": "theory._r0",
+    "read_series": "io._series",
     "sensitivity": "thresholds._sensitivity",
     "simulate": "solve._simulate",
     "sweep": "solve._sweep",
@@ -92,6 +95,7 @@ __all__ = [
     "Positive",
     "Scenario",
     "Seasonal",
+    "Series",
     "Simulation",
     "Spline",
     "Steps",
@@ -105,6 +109,7 @@ __all__ = [
     "load_scenario",
     "outcomes",
     "r0",
+    "read_series",
     "sensitivity",
     "simulate",
     "sweep",

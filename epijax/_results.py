@@ -4,14 +4,14 @@ import importlib
 import math
 from typing import TYPE_CHECKING, Any
 
-from epijax._tracing import has_tracer
-
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def plain(value: Any) -> Any:
     """A Python number in place of a single known value; anything else as it is."""
+    from epijax._tracing import has_tracer  # late, so that reading a table need not load JAX
+
     return value if has_tracer(value) or value.ndim else value.item()
 
 

@@ -10,6 +10,7 @@ from epijax.cli._setup import configure
 
 # Two devices on any machine, so that the sharded loop is what gets tested.
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"
+os.environ["MPLBACKEND"] = "Agg"
 configure()
 
 import jax  # noqa: E402

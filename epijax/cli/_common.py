@@ -118,11 +118,11 @@ def load(
 @contextlib.contextmanager
 def outputs(out: Path | None, plot: Path | None, *style: Any) -> Iterator[Callable[[Any], None]]:
     """Checks the files before the work, and yields a function that saves a result's table and figure."""
-    from epijax.io._results import csv_file
-
     with contextlib.ExitStack() as files:
         savers = []
         if out:
+            from epijax.io._output import csv_file
+
             savers.append((files.enter_context(csv_file(out)), lambda result: result.to_pandas()))
         if plot:
             from epijax.report._style import figure_file
@@ -139,7 +139,7 @@ def outputs(out: Path | None, plot: Path | None, *style: Any) -> Iterator[Callab
 
 
 def print_json(result: dict[str, Any]) -> None:
-    from epijax.io._results import jsonable
+    from epijax.io._output import jsonable
 
     print(json.dumps(jsonable(result), allow_nan=False))
 

@@ -1,5 +1,6 @@
 """The entry point: registers the commands, and turns errors and warnings into plain messages."""
 
+import os
 import signal
 import sys
 import warnings
@@ -13,13 +14,14 @@ from epijax._errors import EpijaxWarning, InputError
 from epijax.cli._analyze import analyze
 from epijax.cli._boundary import boundary
 from epijax.cli._control import control
+from epijax.cli._data import data
 from epijax.cli._examples import examples
 from epijax.cli._simulate import simulate
 from epijax.cli._sweep import sweep
 from epijax.cli._threshold import threshold
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (examples, simulate, analyze, threshold, boundary, control, sweep):
+for command in (examples, simulate, analyze, threshold, boundary, control, sweep, data):
     app.command()(command)
 
 
@@ -43,6 +45,7 @@ def _print_warning(message: Any, *details: Any, **more: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    os.environ.setdefault("MPLBACKEND", "Agg")
     # Unwinding on SIGTERM, as on Ctrl-C, removes half-written files.
     previous = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     with warnings.catch_warnings():

@@ -12,7 +12,6 @@ def configure(float32: bool = False) -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     if "xla_backend_extra_options" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_WHOLE_LOOPS}".strip()
-    os.environ.setdefault("MPLBACKEND", "Agg")
 
     import jax
 

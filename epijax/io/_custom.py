@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import Field
 
 from epijax._errors import InputError, blame, listing, unknown
-from epijax.io._schema import Positive, Section, validate
+from epijax.io._sections import Positive, Section, validate
 from epijax.models._arrays import as_array
 from epijax.models._blueprint import Blueprint, Term, WrittenFlow
 from epijax.models._custom import CustomModel

@@ -1,37 +1,21 @@
-"""Writing results as NetCDF or tidy CSV."""
+"""Writing a simulation as NetCDF or tidy CSV."""
 
 import contextlib
 import importlib.metadata
 import json
-import math
 import platform
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import Any
 
 import numpy as np
 
 from epijax import __version__
 from epijax.io._files import atomic, check_suffix
+from epijax.io._output import RESULT_FORMAT, append_csv, jsonable
 from epijax.io._scenario import Scenario
 from epijax.models._knobs import parameters
 from epijax.solve._simulation import Simulation, tidy
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-RESULT_FORMAT = 1
-
-
-def jsonable(value: Any) -> Any:
-    """`value` in JSON's own types. What is not finite becomes null."""
-    if isinstance(value, Mapping):
-        return {str(key): jsonable(item) for key, item in value.items()}
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [jsonable(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def versions() -> dict[str, str]:
@@ -49,26 +33,6 @@ def provenance(scenario: Scenario, seed: int) -> dict[str, Any]:
         "seed": seed,
         "versions": json.dumps(versions()),
     }
-
-
-def _inert(cell: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-    return "'" + cell if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
-
-
-def append_csv(table: "pd.DataFrame", file: TextIO) -> None:
-    table = table.rename(columns=_inert).assign(epijax_format=RESULT_FORMAT)
-    for name in table.select_dtypes(exclude=["number", "bool", "datetime"]):
-        table[name] = table[name].map(_inert)
-    table.to_csv(file, index=False, header=file.tell() == 0, lineterminator="\n")
-
-
-@contextlib.contextmanager
-def csv_file(path: Path) -> Iterator[Callable[["pd.DataFrame"], None]]:
-    """Yields a function that saves a table to `path`, which is checked first."""
-    check_suffix(path, (".csv",))
-    with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        yield lambda table: append_csv(table, file)
 
 
 class SimulationWriter:

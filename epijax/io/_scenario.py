@@ -11,8 +11,8 @@ import numpy as np
 from epijax._errors import InputError, blame, unknown
 from epijax.io._build import build_model
 from epijax.io._files import PathLike, read_bytes, unicode_encoding
+from epijax.io._parameter_tables import resolve_parameters
 from epijax.io._schema import Document, parse
-from epijax.io._tables import resolve_parameters
 from epijax.models._flows import State
 from epijax.models._knobs import INITIAL, Case, stated_parameter
 from epijax.models._model import AbstractModel
@@ -117,10 +117,10 @@ def load_scenario(source: PathLike) -> Scenario:
             raise InputError(f"Line {line} is not Unicode text. Save the file as UTF-8.") from None
         document = parse(text)
         stated, labels = resolve_parameters(document, path.parent)
-        model = build_model(document, stated, document.groups or labels)
+        model = build_model(document, stated, labels)
         with blame("[initial]"):
             initial = model.state(document.initial)
-        groups, count = document.groups or labels, max(len(x) for x in initial.values())
+        groups, count = labels, max(len(x) for x in initial.values())
         if groups is not None and not len(groups) == len(set(groups)) == count:
             raise InputError(
                 f"groups must be {count} different label(s), one per group, not {groups}."

@@ -85,6 +85,10 @@ def growth(rng, paths, steps, h, beta, rates, noise):
     return out
 
 
+def sample(generators, h, *model):
+    return peers.on_threads(lambda rng, n: growth(rng, n, 4000, h, *model), 32, generators)
+
+
 def bisection():
     """Each midpoint gets more paths only until its sign is clear, or it is as sharp as is needed."""
     _, beta, rates, noise = peers.unpack(scenario.model, scenario.initial)
@@ -94,10 +98,7 @@ def bisection():
         middle, found, error = (low + high) / 2, np.empty(0), np.inf
         scaled, h = noise * np.array([[1], [middle], [middle]]), 0.2 / max((3 * middle) ** 2, 5)
         while not len(found) or max(abs(found.mean()) / 3, slope * WITHIN / 2.4) < error:
-            more = peers.on_threads(
-                lambda rng, n: growth(rng, n, 4000, h, beta, rates, scaled), 32, generators
-            )  # noqa: B023
-            found = np.r_[found, more]
+            found = np.r_[found, sample(generators, h, beta, rates, scaled)]
             error = found.std(ddof=1) / np.sqrt(len(found))
         low, high = (middle, high) if found.mean() > 0 else (low, middle)
     return (low + high) / 2

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from epijax._errors import InputError, blame, unknown
+from epijax._errors import InputError, blame, unknown, warn
 from epijax.io._calendar import Calendar
-from epijax.io._matrix import read_matrix
-from epijax.io._schema import ContactsSection, Document, ScheduleSection, validate
+from epijax.io._schema import ContactsSection, CovariateSection, Document, ScheduleSection
+from epijax.io._sections import validate
 from epijax.models._arrays import as_array, check_values
 from epijax.models._schedules import Covariate, Seasonal, Spline, Steps
 
@@ -17,7 +17,9 @@ def _from_contacts(place: str, table: dict, folder: Path) -> tuple[np.ndarray, l
     """per_contact[k] · contacts[k, j] / population[j]."""
     section, labels = validate(ContactsSection, table, place), None
     if isinstance(section.contacts, str):
-        contacts, labels = read_matrix(folder / section.contacts)
+        from epijax.io.tables._matrix import read_matrix  # which needs pandas
+
+        contacts, labels = read_matrix(folder / section.contacts, section)
     else:
         contacts = as_array(f"{place}.contacts", section.contacts)
     groups = len(contacts)
@@ -38,15 +40,23 @@ def _from_contacts(place: str, table: dict, folder: Path) -> tuple[np.ndarray, l
     return np.reshape(chance, (-1, 1)) * contacts / population, labels
 
 
-def _covariate(section: Any, folder: Path, calendar: Calendar) -> tuple[list[float], np.ndarray]:
-    import pandas as pd
+def _covariate(
+    section: CovariateSection, folder: Path, calendar: Calendar
+) -> tuple[np.ndarray, np.ndarray]:
+    from epijax.io.tables._read import read
 
-    try:
-        table = pd.read_csv(folder / section.file)
-        times, values = table[section.time or table.columns[0]], table[section.column]
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(f"Cannot read {section.file}: {error}") from None
-    return [calendar.time(time) for time in times], values.to_numpy()
+    columns = [section.column] if isinstance(section.column, str) else section.column or []
+    series = read(folder / section.file, columns, section)
+    if series.censored.any():
+        raise InputError(f"{section.file} has censored cells, but a covariate needs exact values.")
+    whole = ~series.missing.any(1)
+    if not whole.all():
+        warn(
+            f"{section.file} lacks values at {np.sum(~whole):,} time(s). The covariate runs "
+            "straight across them."
+        )
+    times = np.array([calendar.time(time) for time in series.times[whole].tolist()])
+    return times, series.values[whole] if series.groups else series.values[whole, 0]
 
 
 def _scheduled(base: Any, section: ScheduleSection, folder: Path, calendar: Calendar) -> Any:
@@ -61,8 +71,8 @@ def _scheduled(base: Any, section: ScheduleSection, folder: Path, calendar: Cale
 
 
 def resolve_parameters(document: Document, folder: Path) -> tuple[dict[str, Any], list[str] | None]:
-    """The parameters with their files read, and any group labels that those files gave."""
-    values, labels = dict(document.parameters), None
+    """The parameters with their files read, and the group labels: those stated, or else the files'."""
+    values, labels = dict(document.parameters), document.groups
     keys = [*ScheduleSection.model_fields, *ContactsSection.model_fields]
     for name, table in document.parameters.items():
         if not isinstance(table, dict):
@@ -82,6 +92,10 @@ def resolve_parameters(document: Document, folder: Path) -> tuple[dict[str, Any]
             if "base" in table:
                 raise InputError(f"{place}: the contacts are the base value, so leave base out.")
             base, found = _from_contacts(place, contacts, folder)
+            if found and labels and found != labels and sorted(found) == sorted(labels):
+                raise InputError(
+                    f"{place}: its contacts list the groups as {found}, not as {labels}. Use one order."
+                )
             labels = labels or found
         with blame(place):
             values[name] = _scheduled(

@@ -1,0 +1,45 @@
+"""JSON and CSV, for any result."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
+
+from epijax.io._files import atomic, check_suffix
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+RESULT_FORMAT = 1
+
+
+def jsonable(value: Any) -> Any:
+    """`value` in JSON's own types. What is not finite becomes null."""
+    if isinstance(value, Mapping):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    return "'" + cell if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+
+
+def append_csv(table: "pd.DataFrame", file: TextIO) -> None:
+    table = table.rename(columns=_inert).assign(epijax_format=RESULT_FORMAT)
+    for name in table.select_dtypes(exclude=["number", "bool", "datetime"]):
+        table[name] = table[name].map(_inert)
+    table.to_csv(file, index=False, header=file.tell() == 0, lineterminator="\n")
+
+
+@contextlib.contextmanager
+def csv_file(path: Path) -> Iterator[Callable[["pd.DataFrame"], None]]:
+    """Yields a function that saves a table to `path`, which is checked first."""
+    check_suffix(path, (".csv",))
+    with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        yield lambda table: append_csv(table, file)

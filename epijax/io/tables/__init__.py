@@ -1,0 +1,1 @@
+"""Reading tables as agencies and spreadsheets save them."""

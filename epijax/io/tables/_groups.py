@@ -1,0 +1,93 @@
+"""Spreading a long table over groups, and refusing to count anything twice."""
+
+import numpy as np
+import pandas as pd
+
+from epijax._errors import InputError, listing, warn
+from epijax.io.tables._layout import as_list, matching
+from epijax.io.tables._numbers import is_number
+from epijax.io.tables._options import SeriesOptions, option
+from epijax.io.tables._table import Table, text
+
+
+def listed_groups(table: Table, options: SeriesOptions) -> list | None:
+    """The groups that `where` names, in its order."""
+    column = table.index(options.group or "")
+    return next(
+        (as_list(v) for name, v in options.where.items() if table.index(name) == column), None
+    )
+
+
+def row_groups(table: Table, options: SeriesOptions) -> tuple[np.ndarray, list[str]]:
+    """Each row's group, and the labels: in the order of `where`, or else of the file."""
+    column = table.index(options.group or "")
+    codes, cells = table.distinct(column)
+    merged, labels = pd.factorize(np.array([text(cell) for cell in cells], object))
+    codes, labels = merged[codes], list(labels)
+    if "" in labels and len(labels) > 1:
+        raise InputError(
+            f"{table.place(int(np.argmax(codes == labels.index(''))), column)} is empty, so that "
+            f"row has no group. Fill it in, or give {option('exclude')}."
+        )
+    if (listed := listed_groups(table, options)) is not None:
+        order = list(
+            dict.fromkeys(
+                code for v in listed for code in np.unique(codes[matching(table, column, v)])
+            )
+        )
+        codes, labels = np.argsort(order)[codes], [labels[k] for k in order]
+    if table.encoding_hint and not "".join(labels).isascii():
+        warn(
+            f"The encoding was guessed, giving the groups {listing(labels, 6)}.{table.encoding_hint}"
+        )
+    return codes, labels
+
+
+def check_unrepeated(table: Table, slots: np.ndarray, used: list[int], when: np.ndarray) -> None:
+    """Refuse two rows for one time and group, and name the column that tells them apart."""
+    repeated = pd.Series(slots).duplicated().to_numpy()
+    if not repeated.any():
+        return
+    rows = np.flatnonzero(slots == slots[repeated.argmax()])
+    differing = {}
+    for column in (k for k in range(len(table.names)) if k not in used):
+        if len(cells := list(dict.fromkeys(map(text, table.cells[rows, column])))) > 1:
+            differing[column] = cells
+    start = (
+        f"The time {when[rows[0]]} comes {len(rows)} times (lines {listing(table.lines[rows], 4)})"
+    )
+    if not differing:
+        raise InputError(
+            f"{start}, and no other column tells those rows apart. Remove the repeats."
+        )
+    # Labels before measurements, and of those the one that separates most.
+    column = min(
+        differing,
+        key=lambda k: (
+            all(map(is_number, differing[k])),
+            -len(differing[k]),
+            len(table.distinct(k)[1]),
+        ),
+    )
+    name, cells = table.names[column], differing[column]
+    raise InputError(
+        f"{start}, with {name} = {listing(map(repr, cells), 8)}. They are never summed: choose with "
+        f"{option('where', repr(f'{name}={cells[0]}'))}, or spread them with "
+        f"{option('group', repr(name))}."
+    )
+
+
+def check_no_total(values: np.ndarray, labels: list[str], name: str) -> None:
+    """Refuse a group that is the sum of the others at nearly every time."""
+    values = values[~np.isnan(values).any(1)]
+    if len(labels) < 3 or not values.any():
+        return
+    largest = int(values.sum(0).argmax())
+    own, others = values[:, largest], values.sum(1) - values[:, largest]
+    if np.abs(own - others).sum() <= 0.02 * np.abs(own).sum():
+        raise InputError(
+            f"The group {labels[largest]!r} is the total of the others, so it would count them "
+            "twice. Leave it "
+            f"out with {option('exclude', repr(f'{name}={labels[largest]}'))}, or list the groups "
+            "you want in `where`."
+        )

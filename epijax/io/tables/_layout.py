@@ -1,0 +1,198 @@
+"""Finding the parts of a table: its time column, its footnotes, and the rows that are wanted."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from epijax._errors import InputError, listing, unknown, warn
+from epijax.io.tables._numbers import decimal_mark, is_number, read_column, read_number
+from epijax.io.tables._options import SeriesOptions, option
+from epijax.io.tables._sheets import fold
+from epijax.io.tables._table import NotHere, Table, is_blank, text
+from epijax.io.tables._times import Times, is_date, read_times, week_ends
+
+_YEAR = re.compile(r"(iso|mmwr|epi|melde)?\W?(year|yr|jahr|ano|año|anno|année|annee|jaar)")
+_WEEK = re.compile(
+    r"(iso|mmwr|epi|melde|kalender)?\W?(week|wk|woche|kw|semana|settimana|semaine)(no|nr|num|number)?"
+)
+_TIME = re.compile(r"(t|time|times|step|date|datum|day|days|tag|dia|día|jour|month|hour)(\W.*)?")
+_SAMPLE = 200
+
+
+def _mostly(table: Table, column: int, test: Any) -> bool:
+    """Whether a column's cells vary and pass `test`, footnotes aside."""
+    rows = np.unique(np.linspace(0, len(table.cells) - 1, _SAMPLE).astype(int))
+    cells = [cell for cell in table.cells[rows, column] if not is_blank(cell)]
+    passed = list(filter(test, cells))
+    filled = sum(sum(not is_blank(cell) for cell in row) > 1 for row in table.cells[rows])
+    return len(passed) > filled / 2 and (len(set(passed)) > 1 or filled == 1)
+
+
+def time_columns(table: Table, asked: str | None, taken: Sequence[int]) -> list[int]:
+    """One column, or those of the year and the week."""
+    if asked is not None:
+        return [
+            table.index(name)
+            for name in (asked.split(",", 1) if "," in asked and not table.has(asked) else [asked])
+        ]
+    free = [k for k in range(len(table.names)) if k not in taken]
+    years, weeks, others = (
+        [k for k in free if kind.fullmatch(fold(table.names[k]))] for kind in (_YEAR, _WEEK, _TIME)
+    )
+    dated = [k for k in free if _mostly(table, k, is_date)]
+    counted = [k for k in others + weeks + years if k not in dated and _mostly(table, k, is_number)]
+    pairs = [[y, w] for y in years for w in weeks if w not in dated]
+    found = [[k] for k in dated + counted if not any(k in pair for pair in pairs)] + pairs
+    named = [k for k in free if table.names[k]]
+    found = found or [[k] for k in others or (named if len(named) == 1 else [])]
+    if len(found) == 1:
+        return found[0]
+    if not found:
+        raise InputError(
+            f"No column looks like a time. Name it with {option('time', 'COLUMN')}; there are "
+            f"{listing(table.names[k] for k in named)}."
+        )
+    choices = " or ".join(repr(",".join(table.names[k] for k in columns)) for columns in found)
+    raise InputError(f"The time could be {choices}. Choose with {option('time', 'COLUMN')}.")
+
+
+def without_notes(table: Table, time: int, values: Sequence[int], dates: str | None) -> Table:
+    """The table without the rows, at its top and bottom, that have words in place of a time."""
+
+    def is_note(row: int) -> bool:
+        cell = text(table.cells[row, time])
+        counts = any(is_number(table.cells[row, k]) for k in values)
+        if (
+            is_date(cell)
+            or is_number(cell)
+            or (counts and dates and "%" in dates and re.search(r"\d", cell))
+        ):
+            return False
+        # A count beside no time, or beside a time gone wrong, is for the user to look at.
+        return not counts or bool(re.match(r"\W*[^\W\d]{3}", cell) and row > 0)
+
+    first, last = 0, len(table.cells)
+    while (
+        first < last
+        and is_note(first)
+        and not any(is_number(table.cells[first, k]) for k in values)
+    ):
+        first += 1
+    while first < last and is_note(last - 1):
+        last -= 1
+    if first == last:
+        raise NotHere(
+            f"The column {table.names[time]!r} holds no times. Name another with "
+            f"{option('time', 'COLUMN')}."
+        )
+    notes = [*range(first), *range(last, len(table.cells))]
+    for row in (row for row in notes if any(is_number(table.cells[row, k]) for k in values)):
+        warn(
+            f"Line {table.lines[row]:,} has {text(table.cells[row, time])!r:.60} in place of a "
+            "time, and is left out."
+        )
+    if notes:
+        table.facts["notes left out"] = f"lines {listing(table.lines[notes], 6)}"
+    return table.take(slice(first, last))
+
+
+def check_fit(table: Table) -> None:
+    if table.misfit.any():
+        raise NotHere(
+            f"Line {table.lines[table.misfit][0]:,} does not have the header's {len(table.names)} "
+            "cells. "
+            "Put quotation marks round any cell that holds the separator, or give "
+            f"{option('separator')}."
+        )
+
+
+def matching(table: Table, column: int, wanted: Any) -> np.ndarray:
+    codes, cells = table.distinct(column)
+    tests = (
+        lambda cell: text(cell) == text(wanted),
+        lambda cell: fold(text(cell)) == fold(text(wanted)),
+        lambda cell: (
+            is_number(cell)
+            and read_number(cell, "point") == read_number(wanted, "point") is not None
+        ),
+    )
+    for test in tests:
+        if (hits := np.array([bool(test(cell)) for cell in cells])).any():
+            return hits[codes]
+    problem = unknown(f"value of {table.names[column]}", text(wanted), map(text, cells))
+    raise InputError(f"{problem}{table.encoding_hint}")
+
+
+def as_list(wanted: Any) -> list[Any]:
+    return wanted if isinstance(wanted, list) else [wanted]
+
+
+def select(table: Table, where: Mapping[str, Any], exclude: Mapping[str, Any]) -> Table:
+    kept = np.ones(len(table.cells), bool)
+    for rules, keep in [(where, True), (exclude, False)]:
+        for name, wanted in rules.items():
+            hits = [matching(table, table.index(name), value) for value in as_list(wanted)]
+            kept &= np.any(hits, axis=0) == keep
+    if not kept.any():
+        raise InputError("No row meets all of `where` and `exclude` together. Loosen them.")
+    return table if kept.all() else table.take(kept)
+
+
+def row_times(whole: Table, table: Table, columns: list[int], options: SeriesOptions) -> Times:
+    """The time of each row of `table`, which is a selection from `whole`."""
+    if len(columns) == 2:
+        parts = [read_column(table, column, "point").lower for column in columns]
+        pairs, first, codes = np.unique(
+            np.nan_to_num(np.transpose(parts)), axis=0, return_index=True, return_inverse=True
+        )
+        named = next(
+            (s for s in ("iso", "mmwr") if fold(table.names[columns[1]]).startswith(s)), None
+        )
+        times = week_ends(
+            pairs[:, 0],
+            pairs[:, 1],
+            options.weeks or named,
+            lambda k: table.place(first[k], columns[1]),
+        )
+        return Times(times.values[codes.ravel()], times.form)
+
+    def read(table: Table) -> tuple[list[Any], np.ndarray, Times]:
+        codes, cells = table.distinct(columns[0])
+        times = read_times(
+            cells, options, lambda: decimal_mark(whole, cells, options.decimal),
+            lambda k: table.place(int(np.argmax(codes == k)), columns[0]),
+        )  # fmt: skip
+        return cells, codes, times
+
+    try:
+        _, codes, times = read(table)
+        return Times(times.values[codes], times.form)
+    except InputError as doubt:
+        if len(table.cells) == len(whole.cells):
+            raise
+        try:  # the rows that were not selected may settle the form
+            _, codes, times = read(whole)
+        except InputError:
+            raise doubt from None
+        return Times(times.values[codes[np.isin(whole.lines, table.lines)]], times.form)
+
+
+def date_columns(table: Table) -> list[int]:
+    """The columns that are named by dates, if there are several: the mark of a wide table."""
+    dated = [k for k, name in enumerate(table.names) if is_date(name)]
+    return dated if len(dated) > 1 else []
+
+
+def lengthen(table: Table, dated: list[int], name: str) -> Table:
+    """A wide table with a row to each of its dated cells, which go in the last two columns."""
+    labels, count = [k for k in range(len(table.names)) if k not in dated], len(dated)
+    dates = np.tile(np.array([table.names[k] for k in dated], object), len(table.cells))
+    cells = np.column_stack(
+        [np.repeat(table.cells[:, labels], count, 0), dates, table.cells[:, dated].ravel()]
+    )
+    names = [*(table.names[k] for k in labels), "the dates in the header", name]
+    return Table(
+        names, cells, np.repeat(table.lines, count), np.repeat(table.misfit, count), table.facts
+    )

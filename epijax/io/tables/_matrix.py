@@ -1,0 +1,124 @@
+"""Contact matrices: a square of numbers, with or without labels on either side."""
+
+import collections
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epijax._errors import InputError, blame
+from epijax.io.tables._numbers import MISSING, decimal_mark, is_number, read_column, read_number
+from epijax.io.tables._options import FileOptions
+from epijax.io.tables._sheets import Sheet, fold, read_sheets
+from epijax.io.tables._table import NotHere, Table, extent, first_that_reads, is_blank, text
+
+Row = Sequence[Any]
+
+
+def _counts_up(cells: Row) -> bool:
+    """Whether these could be numbers that label groups, such as 1, 2, 3 or 0, 5, 10."""
+    values = [read_number(cell, "point") if text(cell).isdecimal() else None for cell in cells]
+    return all(a is not None and b is not None and a < b for a, b in itertools.pairwise(values))
+
+
+def _block(rows: dict[int, Row]) -> tuple[Row | None, dict[int, Row]]:
+    """The run of rows that are numbers after their first cell, and the row just above it."""
+    numeric = {
+        line: row
+        for line, row in rows.items()
+        if len(row) > 1 and is_number(row[-1]) and not text(row[0]).startswith("#")
+    }
+    widths = collections.Counter(map(len, numeric.values()))
+    width = max(widths, key=lambda n: (widths[n], n), default=0)
+    lines = [
+        line
+        for line, row in numeric.items()
+        if len(row) == width and sum(map(is_number, row)) >= width / 2
+    ]
+    if not lines:
+        raise NotHere("No square table of numbers was found.")
+    above = [row for line, row in rows.items() if line < lines[0]]
+    block = {
+        line: row
+        for line, row in rows.items()
+        if lines[0] <= line <= lines[-1] and not text(row[0]).startswith("#")
+    }
+    for line, row in block.items():
+        if len(row) != width:
+            raise NotHere(
+                f"Line {line:,} has {len(row)} cells where the others have {width}. A matrix has "
+                "no gaps."
+            )
+    return above[-1] if above and len(above[-1]) in (width - 1, width) else None, block
+
+
+def _read(sheet: Sheet, options: FileOptions) -> tuple[np.ndarray, list[str] | None]:
+    rows = {
+        line: row[: extent(row)]
+        for line, row in zip(sheet.lines, sheet.rows, strict=True)
+        if extent(row)
+    }
+    while (
+        rows
+        and all(is_blank(row[0]) for row in rows.values() if len(row) > 1)
+        and max(map(len, rows.values())) > 1
+    ):
+        rows = {line: row[1:] for line, row in rows.items() if len(row) > 1}
+    header, block = _block(rows)
+    lines, cells = list(block), np.array(list(block.values()), object)
+    top, side = list(map(text, cells[0])), list(map(text, cells[:, 0]))
+    # Labels that are numbers make the header look like a row of the matrix.
+    labelled = (
+        len(top) > 2 and top[1:] == side[1:] and _counts_up(top[1:]) and not is_number(top[0])
+    )
+    if labelled or (header is None and len(cells) == len(top) + 1 and _counts_up(top)):
+        header, lines, cells, side = top, lines[1:], cells[1:], side[1:]
+    worded = not any(is_number(cell) or cell.lower() in MISSING for cell in side)
+    has_side = worded or (
+        len(side) == cells.shape[1] - 1 and header is not None and _counts_up(side)
+    )
+    has_side = has_side or (len(side) == cells.shape[1] - 1 and not all(map(is_number, side)))
+    cells = cells[:, 1:] if has_side else cells
+    size = cells.shape[1]
+    if len(cells) != size:
+        raise NotHere(
+            f"Its numbers form {len(cells)} rows of {size}, but a contact matrix is square. "
+            "Remove any totals."
+        )
+
+    across = (
+        [text(cell) for cell in header[-size:]]
+        if header is not None and len(header) >= size
+        else None
+    )
+    table = Table(
+        across or [str(k + 1) for k in range(size)],
+        cells,
+        np.array(lines),
+        np.zeros(size, bool),
+        {},
+    )
+    form = decimal_mark(table, list(cells.ravel()), options.decimal)
+    lower, upper = np.transpose([read_column(table, k, form) for k in range(size)], (1, 2, 0))
+    if np.any(lower != upper):
+        raise InputError(
+            f"{table.place(*np.argwhere(lower != upper)[0])} holds no exact number. A matrix has "
+            "no gaps."
+        )
+    if not has_side:
+        return lower, None
+    if (
+        across
+        and len(set(map(fold, side))) == size
+        and sorted(map(fold, side)) == sorted(map(fold, across))
+    ):
+        lower = lower[:, [list(map(fold, across)).index(fold(label)) for label in side]]
+    return lower, side
+
+
+def read_matrix(path: Path, options: FileOptions) -> tuple[np.ndarray, list[str] | None]:
+    """The matrix, with its columns in the order of its rows, and the rows' labels if they have any."""
+    with blame(path):
+        return first_that_reads(read_sheets(path, options), lambda sheet: _read(sheet, options))

@@ -1,0 +1,147 @@
+"""Cells as numbers: with either decimal mark, missing, or censored."""
+
+import functools
+import math
+import numbers
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax._errors import InputError
+from epijax.io.tables._options import option
+from epijax.io.tables._table import Table, text
+
+MISSING = {
+    "", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "#n/a", "x", ".", "..", "...", "…",
+    "-", "--", "–", "—", "?", "*", ":",
+}  # fmt: skip
+
+_SPACES = " \u00a0\u202f\u2009'’"
+_CENSORED = re.compile(r"(<=|>=|[<>≤≥])\s*(.+)")
+_RANGE = re.compile(r"(\d+)\s*(?:-|–|to)\s*(\d+)")
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    # Groups of three, or of two before the last as in India, with one mark throughout.
+    whole = rf"\d+|[1-9]\d{{0,2}}(?P<mark>[{thousands}{_SPACES}])(?:(?:\d{{3}}(?P=mark))*|(?:\d\d(?P=mark))+)\d{{3}}"
+    return re.compile(
+        rf"[-+]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?", re.ASCII
+    )
+
+
+_FORMS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
+_PLAIN = {
+    "point": str.maketrans("", "", "," + _SPACES),
+    "comma": str.maketrans(",", ".", "." + _SPACES),
+}
+
+
+def read_number(cell: Any, form: str) -> float | None:
+    if not isinstance(cell, str):
+        return (
+            float(cell) if isinstance(cell, numbers.Real) and not isinstance(cell, bool) else None
+        )
+    if cell.isdecimal():
+        return float(cell)
+    cell = cell.strip().replace("−", "-")
+    return float(cell.translate(_PLAIN[form])) if _FORMS[form].fullmatch(cell) else None
+
+
+def is_number(cell: Any) -> bool:
+    return any(read_number(cell, form) is not None for form in _FORMS)
+
+
+def _evidence(cells: Iterable[Any]) -> dict[str, str]:
+    """A cell for each form that only it can read, and one, "either", that the two read differently."""
+    found = {}
+    for cell in cells:
+        if isinstance(cell, str) and ("." in cell or "," in cell):
+            readable = [
+                form for form in _FORMS if read_number(cell.lstrip("<>=≤≥ "), form) is not None
+            ]
+            if readable:
+                found.setdefault(readable[0] if len(readable) == 1 else "either", cell)
+    return found
+
+
+def _stray_thousands(cells: Sequence[Any], form: str) -> bool:
+    """987 beside 1.234 is no number beside one a thousandth its size, whatever other columns do."""
+    mark = "." if form == "point" else ","
+    whole = [float(cell) for cell in cells if text(cell).isdecimal()]
+    marked = [
+        read_number(cell, form) or 0 for cell in cells if isinstance(cell, str) and mark in cell
+    ]
+    return bool(whole and marked) and max(whole) > 10 * min(marked)
+
+
+def decimal_mark(table: Table, own: Sequence[Any], given: str | None) -> str | None:
+    """The form of the cells `own`, from them or else from the whole table. None if it is moot."""
+    if given:
+        return given
+    found = _evidence(own)
+    if "point" in found and "comma" in found:
+        raise InputError(
+            f"It has both {found['point']!r} and {found['comma']!r}. Write all numbers one way."
+        )
+    if set(found) != {"either"}:
+        return next((form for form in _FORMS if form in found), None)
+    forms = set()
+    for column in range(len(table.names)):
+        cells = [cell for cell in table.distinct(column)[1] if text(cell).lower() not in MISSING]
+        if sum(map(is_number, cells)) > 0.8 * len(cells):
+            forms |= set(_evidence(cells)) - {"either"}
+    if len(forms) == 1 and not _stray_thousands(own, *forms):
+        return forms.pop()
+    cell = found["either"]
+    point, comma = (read_number(cell.lstrip("<>=≤≥ "), form) for form in _FORMS)
+    raise InputError(
+        f"Nothing in the file settles whether {cell!r} is {point:g} or {comma:g}. Give "
+        f"{option('decimal')}: "
+        f"--decimal point for {point:g}, or --decimal comma for {comma:g}."
+    )
+
+
+class Bounds(NamedTuple):
+    """A known value has lower = upper; a censored one lies between them; a missing one is NaN."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def _bounds(cell: Any, form: str, missing: set[str]) -> tuple[float, float, bool] | None:
+    """(lower, upper, whether the one stated is itself ruled out), or None if it cannot be read."""
+    if text(cell).lower() in missing:
+        return math.nan, math.nan, False
+    if (value := read_number(cell, form)) is not None:
+        return (value, value, False) if math.isfinite(value) else None
+    if (match := _CENSORED.fullmatch(str(cell))) and (
+        value := read_number(match[2], form)
+    ) is not None:
+        return *((-math.inf, value) if match[1][0] in "<≤" else (value, math.inf)), match[1] in "<>"
+    if (match := _RANGE.fullmatch(str(cell))) and float(match[1]) < float(match[2]):
+        return float(match[1]), float(match[2]), False
+    return None
+
+
+def read_column(table: Table, column: int, form: str | None, missing: Sequence[Any] = ()) -> Bounds:
+    codes, cells = table.distinct(column)
+    read = functools.partial(
+        _bounds, form=form or "point", missing=MISSING | {text(m).lower() for m in missing}
+    )
+    parsed = list(map(read, cells))
+    if None in parsed:
+        bad = parsed.index(None)
+        raise InputError(
+            f"{table.place(int(np.argmax(codes == bad)), column)}: {cells[bad]!r:.60} is not a number"
+            f"{f' with a decimal {form}' if form else ''}. Correct it, or if it means no data, "
+            f"give {option('missing', 'TEXT')}."
+        )
+    lower, upper, strict = np.array(parsed, float).T
+    stated = np.concatenate([lower[np.isfinite(lower)], upper[np.isfinite(upper)]])
+    if np.all(stated == np.round(stated)):  # among counts, <5 is at most 4
+        lower, upper = lower + strict, upper - strict
+    if np.all(stated >= 0):
+        lower = np.where(np.isneginf(lower) & (upper >= 0), 0, lower)
+    return Bounds(lower[codes], upper[codes])
