@@ -19,6 +19,7 @@ lint: .venv/.dev
 benchmarks: .venv/.benchmarks
 	$(BIN)/python experiments/benchmarks/simulation.py
 	$(BIN)/python experiments/benchmarks/thresholds.py
+	$(BIN)/python experiments/benchmarks/reading.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "epijax needs Python 3.11 or newer: try make PYTHON=python3.11")'

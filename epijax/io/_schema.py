@@ -72,11 +72,11 @@ class Document(Section):
     groups: list[str] | None = None
     demographic_noise: bool = False
     structure: dict[str, Any] | None = None
-    parameters: dict[str, Any] = {}
+    parameters: dict[str, Any] = Field(default_factory=dict)
     initial: dict[str, Any]
     simulate: SimulateSection = SimulateSection()
     data: SeriesOptions = SeriesOptions()
-    observe: list[ObserveSection] = []
+    observe: list[ObserveSection] = Field(default_factory=list)
     fit: FitSection | None = None
 
 

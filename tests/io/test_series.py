@@ -232,6 +232,9 @@ def test_other_columns_and_other_rows_settle_the_form(read):
     [
         ("", "empty"),
         ("date,cases\n", "No table"),
+        ("day,deaths\n1,2\n2,3\n" + PLAIN, "numbers above its header"),
+        ("day,cases\n#DIV/0!,1\n2,3\n3,4\n", "Line 2"),
+        ("day,cases,note\n1,9,\n2,1,234,\n3,4,\n", "Line 3 does not have"),
         (PLAIN.replace("cases", "case"), "Did you mean 'case'"),
         (PLAIN.replace("1234", "1,234"), "Line 3 does not have the header's 2 cells"),
         (PLAIN.replace("1234", '"1234'), "Line 3 opens a quotation mark"),
@@ -253,6 +256,11 @@ def test_other_columns_and_other_rows_settle_the_form(read):
 def test_what_cannot_be_read_is_explained(read, text, message):
     with pytest.raises(ej.InputError, match=message):
         read(text)
+
+
+def test_a_spreadsheets_day_numbers_are_dates(read):
+    with pytest.warns(ej.EpijaxWarning, match="44267 is 2021-03-12"):
+        check(read(rows("date,cases", [44267, 44268, 44269])))
 
 
 def test_a_total_row_is_left_out_aloud(read):

@@ -111,7 +111,6 @@ def check_fit(table: Table) -> None:
 def matching(table: Table, column: int, wanted: Any) -> np.ndarray:
     codes, cells = table.distinct(column)
     tests = (
-        lambda cell: text(cell) == text(wanted),
         lambda cell: fold(text(cell)) == fold(text(wanted)),
         lambda cell: (
             is_number(cell)
@@ -140,6 +139,21 @@ def select(table: Table, where: Mapping[str, Any], exclude: Mapping[str, Any]) -
     return table if kept.all() else table.take(kept)
 
 
+def _serial_dates(times: Times, name: str) -> Times:
+    """A column of dates that has lost its format holds a spreadsheet's count of days."""
+    days = times.values
+    if not (re.search("date|datum|fecha", fold(name)) and days.dtype.kind == "f"):
+        return times
+    if not np.all((days > 15_000) & (days < 80_000) & (days % 1 == 0)):
+        return times
+    dates = np.datetime64("1899-12-30") + days.astype("timedelta64[D]")
+    warn(
+        f"The column {name!r} is read as a spreadsheet's day numbers, so that {days[0]:g} is "
+        f"{dates[0]}."
+    )
+    return Times(dates.astype("datetime64[s]"), "spreadsheet day numbers")
+
+
 def row_times(whole: Table, table: Table, columns: list[int], options: SeriesOptions) -> Times:
     """The time of each row of `table`, which is a selection from `whole`."""
     if len(columns) == 2:
@@ -158,22 +172,22 @@ def row_times(whole: Table, table: Table, columns: list[int], options: SeriesOpt
         )
         return Times(times.values[codes.ravel()], times.form)
 
-    def read(table: Table) -> tuple[list[Any], np.ndarray, Times]:
+    def read(table: Table) -> tuple[np.ndarray, Times]:
         codes, cells = table.distinct(columns[0])
         times = read_times(
             cells, options, lambda: decimal_mark(whole, cells, options.decimal),
             lambda k: table.place(int(np.argmax(codes == k)), columns[0]),
         )  # fmt: skip
-        return cells, codes, times
+        return codes, _serial_dates(times, table.names[columns[0]])
 
     try:
-        _, codes, times = read(table)
+        codes, times = read(table)
         return Times(times.values[codes], times.form)
     except InputError as doubt:
         if len(table.cells) == len(whole.cells):
             raise
         try:  # the rows that were not selected may settle the form
-            _, codes, times = read(whole)
+            codes, times = read(whole)
         except InputError:
             raise doubt from None
         return Times(times.values[codes[np.isin(whole.lines, table.lines)]], times.form)

@@ -12,7 +12,15 @@ from epijax._errors import InputError, blame
 from epijax.io.tables._numbers import MISSING, decimal_mark, is_number, read_column, read_number
 from epijax.io.tables._options import FileOptions
 from epijax.io.tables._sheets import Sheet, fold, read_sheets
-from epijax.io.tables._table import NotHere, Table, extent, first_that_reads, is_blank, text
+from epijax.io.tables._table import (
+    NotHere,
+    Table,
+    extent,
+    first_that_reads,
+    is_blank,
+    is_comment,
+    text,
+)
 
 Row = Sequence[Any]
 
@@ -25,11 +33,7 @@ def _counts_up(cells: Row) -> bool:
 
 def _block(rows: dict[int, Row]) -> tuple[Row | None, dict[int, Row]]:
     """The run of rows that are numbers after their first cell, and the row just above it."""
-    numeric = {
-        line: row
-        for line, row in rows.items()
-        if len(row) > 1 and is_number(row[-1]) and not text(row[0]).startswith("#")
-    }
+    numeric = {line: row for line, row in rows.items() if len(row) > 1 and is_number(row[-1])}
     widths = collections.Counter(map(len, numeric.values()))
     width = max(widths, key=lambda n: (widths[n], n), default=0)
     lines = [
@@ -38,13 +42,12 @@ def _block(rows: dict[int, Row]) -> tuple[Row | None, dict[int, Row]]:
         if len(row) == width and sum(map(is_number, row)) >= width / 2
     ]
     if not lines:
-        raise NotHere("No square table of numbers was found.")
+        raise NotHere(
+            "No square table of numbers was found. Labels go in the first column, and nothing "
+            "after the numbers."
+        )
     above = [row for line, row in rows.items() if line < lines[0]]
-    block = {
-        line: row
-        for line, row in rows.items()
-        if lines[0] <= line <= lines[-1] and not text(row[0]).startswith("#")
-    }
+    block = {line: row for line, row in rows.items() if lines[0] <= line <= lines[-1]}
     for line, row in block.items():
         if len(row) != width:
             raise NotHere(
@@ -58,14 +61,15 @@ def _read(sheet: Sheet, options: FileOptions) -> tuple[np.ndarray, list[str] | N
     rows = {
         line: row[: extent(row)]
         for line, row in zip(sheet.lines, sheet.rows, strict=True)
-        if extent(row)
+        if extent(row) and not is_comment(row)
     }
-    while (
-        rows
-        and all(is_blank(row[0]) for row in rows.values() if len(row) > 1)
-        and max(map(len, rows.values())) > 1
-    ):
-        rows = {line: row[1:] for line, row in rows.items() if len(row) > 1}
+    indents = [
+        len(list(itertools.takewhile(is_blank, row)))
+        for row in rows.values()
+        if sum(map(is_number, row)) > 1
+    ]
+    margin = collections.Counter(indents[::-1]).most_common(1)[0][0] if indents else 0
+    rows = {line: row[margin:] for line, row in rows.items() if row[margin:]}
     header, block = _block(rows)
     lines, cells = list(block), np.array(list(block.values()), object)
     top, side = list(map(text, cells[0])), list(map(text, cells[:, 0]))

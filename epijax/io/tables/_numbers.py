@@ -25,7 +25,8 @@ _RANGE = re.compile(r"(\d+)\s*(?:-|–|to)\s*(\d+)")
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     # Groups of three, or of two before the last as in India, with one mark throughout.
-    whole = rf"\d+|[1-9]\d{{0,2}}(?P<mark>[{thousands}{_SPACES}])(?:(?:\d{{3}}(?P=mark))*|(?:\d\d(?P=mark))+)\d{{3}}"
+    middle = r"(?:(?:\d{3}(?P=mark))*|(?:\d\d(?P=mark))+)"
+    whole = rf"\d+|[1-9]\d{{0,2}}(?P<mark>[{thousands}{_SPACES}]){middle}\d{{3}}"
     return re.compile(
         rf"[-+]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?", re.ASCII
     )

@@ -32,6 +32,14 @@ def is_blank(cell: Any) -> bool:
     return isinstance(cell, str) and not cell.strip()
 
 
+def is_comment(row: Sequence[Any]) -> bool:
+    """Not so a spreadsheet's #DIV/0! or a label such as #3, in a row that has numbers."""
+    first = str(row[0])
+    return first[:1] == "#" and (
+        first[1:2] in ("", " ") or not any(_NUMERAL.fullmatch(text(c)) for c in row[1:])
+    )
+
+
 def extent(row: Sequence[Any]) -> int:
     """The row's length without its empty tail."""
     length = len(row)
@@ -96,7 +104,7 @@ def _header_row(rows: list[Sequence[Any]], wanted: Sequence[str], spaced: bool) 
     firsts = {tuple(row): k for k, row in reversed(list(enumerate(rows[:_HEADER_WITHIN])))}
     top = max(firsts.values(), key=merit)
     for k in range(top):
-        if len(rows[k]) == width > 1 and digits[k] >= max(digits[top + 1 : top + 2] + [2]):
+        if len(rows[k]) == width > 1 and digits[k] >= max([*digits[top + 1 : top + 2], 2]):
             raise NotHere(
                 "There are rows of numbers above its header. Keep one table to a file or sheet."
             )
@@ -120,17 +128,12 @@ def make_table(sheet: Sheet, wanted: Sequence[str]) -> Table:
     # A header may come again on each page, and a comment anywhere.
     body = [
         k for k in kept[top + 1 :]
-        if sheet.rows[k] != header and not re.match(r"#(?!N/A|\d)", str(sheet.rows[k][0]))
+        if sheet.rows[k] != header and not is_comment(sheet.rows[k])
     ]  # fmt: skip
     names = [text(cell) for cell in _uncommented(header, spaced)]
     rows = [sheet.rows[k] for k in body]
-    if (
-        spaced
-        and rows
-        and all(
-            len(row) == len(names) + 1 and row[0] == str(k + 1) for k, row in enumerate(rows[:50])
-        )
-    ):
+    numbered = (len(r) == len(names) + 1 and r[0] == str(k + 1) for k, r in enumerate(rows[:50]))
+    if spaced and all(numbered):
         names.insert(0, "")  # R's row numbers
     width = len(names)
     if not rows or width < 2:
@@ -141,7 +144,8 @@ def make_table(sheet: Sheet, wanted: Sequence[str]) -> Table:
     if width * len(rows) > MAX_CELLS:
         raise InputError(f"It is past the limit of {MAX_CELLS:,} cells.")
     # Between spaces an empty cell leaves no trace, so a short row cannot be lined up either.
-    spilled = [len(row) > width and extent(row) > width for row in rows]
+    usual = collections.Counter(map(len, rows)).most_common(1)[0][0]  # all may end in a separator
+    spilled = [len(row) > width and (len(row) > usual or extent(row) > width) for row in rows]
     misfit = np.array(spilled) & ("sheet" not in sheet.facts)
     if spaced and width > 2:
         misfit |= np.array(list(map(len, rows))) < width

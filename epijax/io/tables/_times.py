@@ -14,7 +14,8 @@ from epijax.io.tables._options import SeriesOptions, option
 from epijax.io.tables._table import text
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_CLOCK = r"(?:[T ,]+(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?) ?(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
+_ZONE = r"(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)"
+_CLOCK = rf"(?:[T ,]+(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?) ?{_ZONE}?)?"
 _SHAPES = {
     "year-first": rf"(?P<a>\d{{4}})(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?(?P<c>\d\d?)\.?{_CLOCK}",
     "year-last": rf"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?(?P<c>\d{{4}}|\d\d){_CLOCK}",
