@@ -18,7 +18,7 @@ def has_tracer(tree: PyTree) -> bool:
 def is_eager(tree: PyTree) -> bool:
     """Whether work on `tree` runs now, so that Python may branch on it or spread it over threads."""
     # Under `jit` even an operation on constants gives a tracer.
-    return not has_tracer((tree, jax.lax.stop_gradient(jnp.negative(np.float32(0)))))
+    return not has_tracer((tree, jnp.negative(np.float32(0))))
 
 
 def detach(tree: T) -> T:

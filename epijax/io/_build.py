@@ -31,7 +31,7 @@ def build_model(
     demographic = document.demographic_noise
     if document.structure is not None:
         return build_custom(document.structure, values, document.initial, labels, demographic)
-    kind = MODELS[document.model]
+    kind: Any = MODELS[document.model]
     arguments = inspect.signature(kind.__init__).parameters
     names = [name for name in arguments if name not in ("self", "demographic_noise")]
     if "demographic_noise" in values:

@@ -172,9 +172,9 @@ def build_custom(
     )
     used = _check_use(blueprint, values, section.period)
     # Pyright takes Equinox's abstract variables for arguments.
-    model = CustomModel(  # pyright: ignore[reportCallIssue]
+    model = CustomModel(
         parameters={n: parameter(n, value, shapes[n], signed=True) for n, value in values.items()},
-        clock=Clock() if TIME in used else None,  # pyright: ignore[reportCallIssue]
+        clock=Clock() if TIME in used else None,
         blueprint=blueprint,
         demographic_noise=demographic_noise,
         period=section.period,

@@ -120,7 +120,7 @@ class Dynamics(eqx.Module):
             if channel.kind == "flow":
                 return absolute(flows[channel.flow], flows[channel.flow].noise, y)
             x, entry = y[channel.compartment], noise[channel.compartment]
-            return entry.intensity * (x if entry.around is None else x - entry.around)
+            return entry.intensity * entry.distance(x)
 
         return [amplitude(channel) for channel in self.structure.channels]
 
@@ -140,11 +140,9 @@ class Dynamics(eqx.Module):
         return self.route(y, {channel: size * dw[channel.rows] for channel, size in pairs})
 
     def self_slope(self, t: Time, y: State, channel: Channel) -> Vector:
-        """Each of a channel's amplitudes, differentiated along the direction of its own noise."""
+        """Each of a flow's amplitudes, differentiated along the direction of its own noise."""
         index = self.structure.channels.index(channel)
         amplitude = self.amplitudes(t, y)[index]
-        if channel.kind == "compartment":
-            return self.noise(t, y)[channel.compartment].intensity * amplitude
 
         def along(group: Vector) -> Float[Array, ""]:
             direction = self.route(y, {channel: group * amplitude})

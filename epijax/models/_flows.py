@@ -58,6 +58,9 @@ class Noise(eqx.Module):
     intensity: PerGroup
     around: PerGroup | None = None
 
+    def distance(self, x: Float[Array, " groups"]) -> Float[Array, " groups"]:
+        return x if self.around is None else x - self.around
+
 
 def mix(matrix: Float[Array, "rows groups"], x: Float[Array, " groups"]) -> Float[Array, " rows"]:
     """`matrix @ x`, in the form that is quickest over many paths."""

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import diffrax
 import equinox as eqx
@@ -28,8 +28,12 @@ class AbstractModel(eqx.Module):
     if rates that it writes in `t` repeat. A field that holds a schedule is an array within `flows`.
     """
 
-    compartments: eqx.AbstractVar[Sequence[str] | Mapping[str, int]]
-    infected: eqx.AbstractVar[Sequence[str]]
+    if TYPE_CHECKING:  # a type checker would take abstract variables for arguments of __init__
+        compartments: ClassVar[Sequence[str] | Mapping[str, int]]
+        infected: ClassVar[Sequence[str]]
+    else:
+        compartments: eqx.AbstractVar[Sequence[str] | Mapping[str, int]]
+        infected: eqx.AbstractVar[Sequence[str]]
 
     @abc.abstractmethod
     def flows(self, t: Time, x: State) -> Sequence[Flow]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from epijax._errors import InputError, unknown
 from epijax._tracing import float_type, has_tracer
-from epijax.models._flows import Flow, Noise
+from epijax.models._flows import Flow, Noise, State
 from epijax.models._model import AbstractModel
 from epijax.models._schedules import resolve
 
@@ -160,9 +160,8 @@ def _check_names(edges: list[Edge], sizes: dict[str, int], infected: tuple[str, 
             )
 
 
-@eqx.filter_jit
-def _outline(model: AbstractModel, t: jax.Array, x: dict[str, jax.Array]) -> tuple:
-    # Jitted so that its trace is cached: it is only ever evaluated for shapes.
+def _outline(model: AbstractModel, t: jax.Array, x: State) -> tuple:
+    """The flows, the noise, and whether either reads `t`."""
     model = resolve(model, t)
 
     def parts(t: jax.Array) -> tuple:
@@ -176,11 +175,16 @@ def _outline(model: AbstractModel, t: jax.Array, x: dict[str, jax.Array]) -> tup
 
 def describe(model: AbstractModel) -> Structure:
     """The model's structure, checked. No rate is computed, so this works under any transform."""
+    compartment_sizes(model)
+    return _describe(model)
+
+
+@eqx.filter_jit
+def _describe(model: AbstractModel) -> Structure:
+    # Jitted only to be cached: the result is static, and the compiled program empty.
     sizes, dtype = compartment_sizes(model), float_type(model)
-    shapes = {name: jax.ShapeDtypeStruct((size,), dtype) for name, size in sizes.items()}
-    flows, noise, reads_time = eqx.filter_eval_shape(
-        _outline, model, jax.ShapeDtypeStruct((), dtype), shapes
-    )
+    x = {name: jnp.ones(size, dtype) for name, size in sizes.items()}
+    flows, noise, reads_time = _outline(model, jnp.zeros((), dtype), x)
     edges = [_edge(flow, sizes, number) for number, flow in enumerate(flows)]
     _check_names(edges, sizes, tuple(model.infected))
     for name, entry in noise.items():

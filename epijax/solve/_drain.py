@@ -62,15 +62,19 @@ def _move(name: str, exits: list[Flow], entries: list[Flow], span: Time, at: Sta
     )
     decay, arriving = _Decay.of(z), sum(arrivals)
 
+    # Constant rates make these the same for all paths, so they are multiplied out beforehand.
+    shares = [exposure * decay.mean for exposure in exposures]
+    staying = arriving * decay.mean
+
     def move(y: State) -> None:
-        present = y[name] * decay.mean
-        y[name] = y[name] * decay.kept
-        if entries:
-            present = present + arriving * decay.mean_of_arrivals
-            y[name] = y[name] + arriving * decay.mean
-        for flow, exposure in zip(exits, exposures, strict=True):
-            add_to(y, flow.target, exposure * present)
-            add_to(y, flow.name, exposure * present)
+        present = y[name]
+        y[name] = present * decay.kept + staying if entries else present * decay.kept
+        for flow, exposure, share in zip(exits, exposures, shares, strict=True):
+            amount = present * share
+            if entries:
+                amount = amount + exposure * arriving * decay.mean_of_arrivals
+            add_to(y, flow.target, amount)
+            add_to(y, flow.name, amount)
         for flow, amount in zip(entries, arrivals, strict=True):
             add_to(y, flow.name, amount)
 

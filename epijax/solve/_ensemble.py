@@ -46,15 +46,11 @@ class Ensemble(NamedTuple):
     paths: int
     blocks: int | Int[Array, ""]
     eager: bool
+    kept_bytes: int
 
     @property
     def grid(self) -> Grid:
         return self.tile.grid
-
-    @property
-    def kept_bytes(self) -> int:
-        shapes = eqx.filter_eval_shape(_finish_unwalked, self.tile)
-        return _bytes((shapes.failed, shapes.each)) // self.tile.size * self.paths
 
 
 def check_count(name: str, value: Any, most: int, least: int = 1) -> int:
@@ -69,6 +65,13 @@ def check_count(name: str, value: Any, most: int, least: int = 1) -> int:
 
 def _bytes(shapes: PyTree) -> int:
     return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes))
+
+
+@eqx.filter_jit
+def _footprint(one_path: Tile) -> tuple[int, int]:
+    """The bytes that a path takes while it runs, and afterwards. Jitted only to be cached."""
+    carry = one_path.start()
+    return _bytes(carry), _bytes(one_path.finish(carry)[:2])
 
 
 def _tile_size(paths: int, entries: int, bytes_per_path: int, lanes: int) -> int:
@@ -127,9 +130,12 @@ def plan(
     )
 
     entries = sum(walker.structure.sizes.values())
-    held = _bytes(eqx.filter_eval_shape(_start, tile)) + 64 * entries
+    held, kept = _footprint(tile)
     size = _tile_size(
-        paths, entries, held, _devices.workers() if eager else jax.local_device_count()
+        paths,
+        entries,
+        held + 64 * entries,
+        _devices.workers() if eager else jax.local_device_count(),
     )
     block = block or _block_length(counts, size * walker.structure.width)
     if counts is None:
@@ -139,7 +145,11 @@ def plan(
         spare = not eager and math.prod(two_levels(blocks, block)) > blocks
         ragged = bool(np.any(counts % block)) or spare
     return Ensemble(
-        dataclasses.replace(tile, size=size, block=block, ragged=ragged), paths, blocks, eager
+        dataclasses.replace(tile, size=size, block=block, ragged=ragged),
+        paths,
+        blocks,
+        eager,
+        kept * paths,
     )
 
 

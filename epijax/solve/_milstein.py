@@ -1,6 +1,5 @@
 """Milstein's scheme, from the structure of the noise."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -27,18 +26,32 @@ class Milstein(AbstractFlowSolver):
     def advance(
         self, dynamics: Dynamics, t: Time, h: Time, y: State, dw: Float[Array, " width"]
     ) -> State:
+        channels, noise = dynamics.structure.channels, dynamics.noise(t, y)
+        amplitudes = dict(zip(channels, dynamics.amplitudes(t, y), strict=True))
+        # Each intensity is used as few times as can be: reverse mode sums over paths for every use.
+        relative = {
+            c: noise[c.compartment].intensity * dw[c.rows]
+            for c in channels
+            if c.kind == "compartment"
+        }
+        distance = {c: noise[c.compartment].distance(y[c.compartment]) for c in relative}
+        amounts = {
+            c: distance[c] * relative[c] if c in relative else amplitudes[c] * dw[c.rows]
+            for c in channels
+        }
         # √flux has no slope at 0, so demographic noise takes Euler's step.
-        channels = tuple(c for c in dynamics.structure.channels if c.kind != "demographic")
-        smooth = Dynamics(
-            dynamics.model, dataclasses.replace(dynamics.structure, channels=channels)
-        )
-        direction, slope = jax.linearize(lambda y: smooth.kick(t, y, dw), y)
-        diagonal = {channel: smooth.self_slope(t, y, channel) for channel in channels}
+        kick = dynamics.route(y, {c: x for c, x in amounts.items() if c.kind != "demographic"})
+        for index, c in enumerate(channels):
+            if c.kind == "compartment":
+                mean = distance[c] * (noise[c.compartment].intensity ** 2 * h)
+                amounts[c] = amounts[c] + (relative[c] * kick[c.compartment] - mean) / 2
+            elif c.kind == "flow":
+                slope = jax.jvp(
+                    lambda y, index=index: dynamics.amplitudes(t, y)[index], (y,), (kick,)
+                )[1]
+                amounts[c] = (
+                    amounts[c] + (slope * dw[c.rows] - dynamics.self_slope(t, y, c) * h) / 2
+                )
         return jax.tree.map(
-            lambda y, f, kick, square, mean: y + f * h + kick + 0.5 * (square - mean * h),
-            y,
-            dynamics.drift(t, y),
-            dynamics.kick(t, y, dw),
-            slope(direction),
-            dynamics.route(y, diagonal),
+            lambda y, f, g: y + f * h + g, y, dynamics.drift(t, y), dynamics.route(y, amounts)
         )

@@ -21,7 +21,7 @@ def _usual(gaps: np.ndarray) -> tuple[float, float]:
     _, first, counts = np.unique(
         np.round(np.log(gaps) * 1e4), return_index=True, return_counts=True
     )
-    return gaps[first[counts.argmax()]], counts.max() / len(gaps)
+    return float(gaps[first[counts.argmax()]]), counts.max() / len(gaps)
 
 
 def _filled(positions: np.ndarray, slack: float) -> tuple[np.ndarray, np.ndarray, float | None]:

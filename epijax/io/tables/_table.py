@@ -162,7 +162,7 @@ def from_memory(source: Any) -> Table:
     try:
         if isinstance(source, tuple | list) and len(source) == 2:
             values = np.asarray(source[1])
-            columns = {"value": values} if values.ndim == 1 else dict(enumerate(values.T))
+            columns: dict = {"value": values} if values.ndim == 1 else dict(enumerate(values.T))
             source = {"time": np.asarray(source[0]), **columns}
         if isinstance(source, Mapping):
             source = {name: np.asarray(column) for name, column in source.items()}

@@ -16,7 +16,7 @@ from epijax.io.tables._table import text
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _ZONE = r"(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)"
 _CLOCK = rf"(?:[T ,]+(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?) ?{_ZONE}?)?"
-_SHAPES = {
+_WRITTEN = {
     "year-first": rf"(?P<a>\d{{4}})(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?(?P<c>\d\d?)\.?{_CLOCK}",
     "year-last": rf"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?(?P<c>\d{{4}}|\d\d){_CLOCK}",
     "day and month name": rf"(?P<a>\d\d?)[-. ]*(?P<b>{_MONTH})[-, ]*(?P<c>\d{{4}}|\d\d){_CLOCK}",
@@ -24,7 +24,7 @@ _SHAPES = {
     "week": r"(?P<a>\d{4})[- ]?K?W ?(?P<b>\d\d?)",
     "year and number": r"(?P<a>\d{4})[-/](?P<b>\d\d?)",
 }
-_SHAPES = {name: re.compile(shape, re.IGNORECASE) for name, shape in _SHAPES.items()}
+_SHAPES = {name: re.compile(shape, re.IGNORECASE) for name, shape in _WRITTEN.items()}
 _MONTHS = {name: k + 1 for k, name in enumerate(re.findall(r"[a-z]{3}", _MONTH)[:12])}
 
 # Names the place of the cell with a given number, for messages.
@@ -251,7 +251,7 @@ def read_times(
     if shape == "year and number":
         return _year_and_number(a, b, cells, options, place)
     if shape == "year-last":
-        times = _ordered(a, b, c, parts["mark"][0] == ".", cells, order, place)
+        times = _ordered(a, b, c, set(parts["mark"]) == {"."}, cells, order, place)
     else:
         times = (
             Times(_dates(a, b, c), "ISO dates")
