@@ -6,7 +6,8 @@ BIN := .venv/bin
 demo: .venv/.package
 	mkdir -p demo
 	$(BIN)/epijax simulate yang-mao-large-noise --paths 10000 --plot demo/paths.png
-	@echo "The figure is in demo/"
+	$(BIN)/epijax analyze yang-mao-large-noise
+	@echo "The simulated paths are drawn in demo/paths.png"
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -n 2 -q

@@ -74,10 +74,12 @@ def _footprint(one_path: Tile) -> tuple[int, int]:
     return _bytes(carry), _bytes(one_path.finish(carry)[:2])
 
 
-def _tile_size(paths: int, entries: int, bytes_per_path: int, lanes: int) -> int:
+def _tile_size(paths: int, entries: int, bytes_per_path: int, eager: bool) -> int:
+    lanes = _devices.workers() if eager else jax.local_device_count()
     most = max(_devices.tile_memory() // bytes_per_path, 1)
     if _devices.on_cpu():
-        most = min(most, max(_CPU_TILE_ENTRIES // entries, 64), 1024)
+        # A traced tile may be differentiated, which takes more of the cache.
+        most = min(most, max(_CPU_TILE_ENTRIES // (1 if eager else 2) // entries, 64), 1024)
     tiles = -(-paths // most)
     if paths >= 32 * lanes:
         tiles = lanes * -(-tiles // lanes)
@@ -131,12 +133,7 @@ def plan(
 
     entries = sum(walker.structure.sizes.values())
     held, kept = _footprint(tile)
-    size = _tile_size(
-        paths,
-        entries,
-        held + 64 * entries,
-        _devices.workers() if eager else jax.local_device_count(),
-    )
+    size = _tile_size(paths, entries, held + 64 * entries, eager)
     block = block or _block_length(counts, size * walker.structure.width)
     if counts is None:
         blocks, ragged = jnp.sum(-(-grid.counts // block)), True
