@@ -41,7 +41,7 @@ def analyze(
     model, initial, key = scenario.model, scenario.initial, jax.random.key(seed)
 
     def theory() -> tuple:
-        return find_equilibria(model, initial), find_theorems(model)
+        return find_r0(model, initial), find_equilibria(model, initial), find_theorems(model)
 
     def growth() -> Any:
         try:
@@ -52,9 +52,9 @@ def analyze(
     # Most of the time goes on compiling, which two threads can share. The long run stays on this
     # one, where Ctrl-C reaches it.
     with ThreadPoolExecutor(1) as pool:
-        r0, pending = find_r0(model, initial), pool.submit(theory)
+        pending = pool.submit(theory)
         rate = growth()
-        equilibria, theorems = pending.result()
+        r0, equilibria, theorems = pending.result()
     refused = isinstance(rate, InputError)
     facts = ("value", "stderr", "of_mean", "converged", "dt", "duration", "step_bias")
     result = {

@@ -13,6 +13,8 @@ from epijax._errors import InputError, blame, warn
 from epijax._tracing import detach, float_type, is_eager
 from epijax.models._knobs import Knob, check_apart, parameters
 from epijax.models._model import AbstractModel
+from epijax.models._parameters import check_model
+from epijax.models._structure import describe
 from epijax.solve._brownian import check_key
 from epijax.theory._disease_free import Initial
 from epijax.theory._r0 import r0
@@ -58,6 +60,7 @@ class Landscape:
         bound: str | None,
         key: PRNGKeyArray | None,
     ) -> "Landscape":
+        describe(model)
         model, initial = detach((model, initial))
         if not is_eager((model, initial)):
             raise InputError("A search decides as it goes, so it cannot run under jit or vmap.")
@@ -92,6 +95,7 @@ class Landscape:
         """With the standard error `precision`, or else `looseness` times the usual one."""
         with blame(f"At {self.spell(point)}"):
             model = self.model_at(point)
+            check_model(model)
             if self.quantity != GROWTH_RATE:
                 return self._exact(self._closed_form, model)
             invasion = survey(model, self.initial)

@@ -65,6 +65,8 @@ def test_no_crossing_or_several_are_explained():
         ej.threshold(model, "a", (1.5, 2.5), key=KEY)
     with pytest.raises(ej.InputError, match="needs R0 ≤ 1"):
         ej.threshold(LARGE_NOISE, "noise_i", (1, 2), bound="yang-mao:5.1")
+    with pytest.raises(ej.InputError, match="cannot be negative"):
+        ej.threshold(LARGE_NOISE, "noise_i", (-1, 1), bound="yang-mao:4.1")
     with pytest.raises(ej.InputError, match="the lower first"):
         ej.threshold(model, "a", (2, 1), key=KEY)
     with pytest.raises(ej.InputError, match=r"At noise = -1: .*cannot be negative"):
