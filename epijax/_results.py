@@ -12,7 +12,10 @@ def plain(value: Any) -> Any:
     """A Python number in place of a single known value; anything else as it is."""
     from epijax._tracing import has_tracer  # late, so that reading a table need not load JAX
 
-    return value if has_tracer(value) or value.ndim else value.item()
+    if has_tracer(value) or value.ndim:
+        return value
+    # By way of its shortest spelling, a float32 0.01 does not become 0.009999999776.
+    return float(str(value)) if value.dtype == "float32" else value.item()
 
 
 def draw(kind: str, *args: Any) -> "Figure":

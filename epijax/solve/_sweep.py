@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from epijax._errors import InputError, blame
 from epijax._progress import progress
-from epijax._results import draw
+from epijax._results import draw, plain
 from epijax._tracing import is_eager
 from epijax.models._arrays import as_array, check_values
 from epijax.models._dynamics import Dynamics
@@ -57,7 +57,7 @@ class Sweep:
 
     @property
     def dt(self) -> float:
-        return float(self._outcomes._dt.max())
+        return plain(self._outcomes._dt.max())
 
     def __getitem__(self, name: str) -> Estimate:
         return self._outcomes[name]

@@ -19,6 +19,9 @@ from epijax.models._parameters import Values
 from epijax.theory._steady import settle
 
 MAX_ENTRIES = 5000
+NEEDS_INITIAL = (
+    "The population is closed, so the result depends on its initial state: pass `initial`."
+)
 
 Initial = Mapping[str, Values] | None
 Matrix = Float[Array, "infected infected"]
@@ -90,7 +93,7 @@ _FAULTS = (
     "cases to 0.",
     "The rates have no finite slope where nobody is infected. Look for a division by an empty "
     "compartment, or a power of the infected below 1.",
-    "The population is closed, so the result depends on how many are susceptible: pass `initial`.",
+    NEEDS_INITIAL,
     "A flow into an infected compartment falls as infection rises from 0, which would take it "
     "negative. "
     "Check the signs of the rates.",

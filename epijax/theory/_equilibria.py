@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from epijax._errors import warn
+from epijax._errors import InputError, warn
 from epijax._results import plain
 from epijax._tracing import known
 from epijax.models._dynamics import Dynamics
 from epijax.models._flows import Flow, State
 from epijax.models._model import AbstractModel
-from epijax.theory._disease_free import Initial, disease_free
+from epijax.theory._disease_free import NEEDS_INITIAL, Initial, disease_free
 from epijax.theory._long_run import constant
 from epijax.theory._steady import frozen_step, settle
 
@@ -74,14 +74,20 @@ def equilibria(model: AbstractModel, initial: Initial = None) -> Equilibria:
     """
     dynamics = constant(model)
     free = disease_free(dynamics, initial)
-    endemic, exists, unsettled = _endemic(dynamics, free.state)
+    # R0 may not depend on the size of a closed population, but its equilibria always do.
+    closed, state = jnp.concatenate(list(free.held.values())).any(), free.state
+    if initial is None:
+        if known(closed):
+            raise InputError(NEEDS_INITIAL)
+        state = jax.tree.map(lambda x: jnp.where(closed, jnp.nan, x), state)
+    endemic, exists, unsettled = _endemic(dynamics, state)
     if known(unsettled):
         warn(
             "The search for an endemic equilibrium did not settle, so one may exist. Simulate to see."
         )
     order, exists = dynamics.structure.sizes, known(exists)
     return Equilibria(
-        {name: free.state[name] for name in order},
+        {name: state[name] for name in order},
         {name: endemic[name] for name in order} if exists is None or exists else None,
-        plain(free.closed),
+        plain(closed),
     )

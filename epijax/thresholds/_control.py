@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
@@ -109,7 +110,7 @@ def _descend(
     state, tuned = optimiser.init(z), problem.point(z)
     local = landscape.at(tuned, ROUGH)
     for _ in range(_MOST_STEPS):
-        update, state = optimiser.update(2 * z, state)
+        update, state = optimiser.update(jnp.asarray(2 * z), state)
         gradient = landscape.gradient(local, problem.point(z))
         z, old = problem.project(z + np.asarray(update), z, local, gradient), z
         point = problem.point(z)

@@ -115,6 +115,8 @@ def test_failed_paths_are_counted_left_out_and_warned_of(method, share):
 def test_the_step_is_reported():
     assert simulate(times=jnp.linspace(0, 20, 201, dtype=jnp.float32), dt=0.01).dt == 0.01
     assert simulate(times=[0, 1], dt=0.3).dt == 0.25
+    with jax.enable_x64(False):
+        assert simulate(system("seir")[0]).dt == 0.05
 
 
 def test_the_default_step_follows_rates_and_noise_but_not_units():

@@ -107,6 +107,16 @@ def test_a_closed_population_needs_its_initial_state():
     assert found.closed and found.endemic is None
 
 
+def test_a_closed_population_has_no_equilibria_of_its_own_even_where_it_has_an_r0():
+    scenario = ej.load_scenario("seasonal-sirs")
+    model = scenario.model.at(15)
+    assert ej.r0(model) == pytest.approx(0.35 * 1.25 / 0.2)
+    with pytest.raises(ej.InputError, match="pass `initial`"):
+        ej.equilibria(model)
+    found = ej.equilibria(model, scenario.initial)
+    assert found.closed and found.endemic["S"][0] == pytest.approx(1e6 * 0.2 / (0.35 * 1.25))
+
+
 def test_degenerate_models():
     with pytest.raises(ej.InputError, match="no disease-free state"):
         ej.r0(ej.MultigroupSIR(transmission=1, recovery=1, recruitment=1))
