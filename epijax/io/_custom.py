@@ -174,7 +174,7 @@ def build_custom(
     # Pyright takes Equinox's abstract variables for arguments.
     model = CustomModel(
         parameters={n: parameter(n, value, shapes[n], signed=True) for n, value in values.items()},
-        clock=Clock() if TIME in used else None,
+        clock=Clock() if TIME in used else None,  # pyright: ignore[reportCallIssue]
         blueprint=blueprint,
         demographic_noise=demographic_noise,
         period=section.period,
