@@ -105,10 +105,12 @@ def test_seasonal_transmission_in_one_group_grows_as_its_average():
     with pytest.warns(ej.EpijaxWarning, match="averages over a cycle"):
         assert ej.r0(model) == pytest.approx(1.8)
     assert all("constant in time" in theorem.conclusion for theorem in ej.theorems(model).values())
-    assert (
-        ej.theorems(model.at(1))["lin-jiang:5"].applies
-        == ej.theorems(sir(1.62, recruitment=0.1, death_s=0.1, noise_i=0.6))["lin-jiang:5"].applies
-    )
+
+
+def test_theorems_apply_to_a_model_that_is_held():
+    held = system("sir", recovery=ej.Seasonal(0.5, 7, 1, base=0.2))[0].at(1)
+    fixed = ej.theorems(system("sir", recovery=0.3)[0])["lin-jiang:5"]
+    assert fixed.applies and ej.theorems(held)["lin-jiang:5"].value == pytest.approx(fixed.value)
 
 
 def test_with_a_latent_stage_it_is_floquets_exponent_and_not_the_average():

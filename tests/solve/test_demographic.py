@@ -84,3 +84,19 @@ def test_gradients_stay_finite_through_extinction():
 def test_the_growth_rate_is_that_of_a_large_population_and_theorems_stand_aside():
     assert ej.growth_rate(model(), {"S": SIZE}, key=KEY).value == pytest.approx(0.25)
     assert all("no demographic noise" in t.conclusion for t in ej.theorems(model()).values())
+
+
+def test_a_custom_scenario_takes_demographic_noise(tmp_path):
+    """With deaths alone, the number left is binomial."""
+    (tmp_path / "decay.toml").write_text("""format = 1
+model = "custom"
+demographic_noise = true
+parameters = { mu = 1.0 }
+initial = { I = 500 }
+structure = { compartments = ["I"], infected = ["I"], flows = [{ from = "I", rate = "mu" }] }
+""")
+    scenario, paths, share = ej.load_scenario(tmp_path / "decay.toml"), 4000, np.exp(-1)
+    run = ej.simulate(scenario.model, scenario.initial, [0, 1], key=KEY, paths=paths, dt=0.02)
+    assert abs(run.mean("I")[1, 0] - 500 * share) < 4 * run.stderr("I")[1, 0]
+    variance = 500 * share * (1 - share)
+    assert run.sd("I")[1, 0] ** 2 == pytest.approx(variance, rel=4 * np.sqrt(2 / paths))

@@ -167,6 +167,14 @@ def test_milstein_says_when_noises_do_not_commute():
         ej.simulate(model, {"S": 0.9, "I": 0.1}, [0, 1], key=KEY, dt=0.01, method="milstein")
 
 
+def test_milsteins_cross_terms_are_those_of_the_dense_scheme():
+    model, dw = TwoNoises(jnp.array(0.5), True), increments(3, 20, 2, 0.05)
+    ours, dense = (
+        drive(model, {"S": 0.9, "I": 0.1}, m, 0.05, dw) for m in ("milstein", diffrax.ItoMilstein())
+    )
+    np.testing.assert_allclose(ours, dense, rtol=1e-12)
+
+
 def test_noise_that_crosses_zero_is_reported_and_keeps_the_mean():
     with pytest.warns(ej.EpijaxWarning, match="does not vanish when I is empty"):
         run = ej.simulate(
