@@ -44,8 +44,9 @@ def on_host(tree: T) -> tuple[Any, T]:
 
 def float_type(tree: PyTree) -> np.dtype:
     """The precision to compute in: that of the tree's arrays, else JAX's default."""
-    leaves = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
-    return jnp.result_type(*leaves, jnp.float32) if leaves else jnp.result_type(float)
+    # Types and not arrays: a weakly typed float64, such as jnp.array(0.5), would yield to float32.
+    types = [leaf.dtype for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
+    return jnp.result_type(*types, jnp.float32) if types else jnp.result_type(float)
 
 
 def safe_sqrt(x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:

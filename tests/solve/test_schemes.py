@@ -175,6 +175,10 @@ def test_milsteins_cross_terms_are_those_of_the_dense_scheme():
     np.testing.assert_allclose(ours, dense, rtol=1e-12)
 
 
+def test_weakly_typed_parameters_keep_their_precision():
+    assert TwoNoises(jnp.array(0.5), True).state({"S": 1})["S"].dtype == jnp.float64
+
+
 def test_noise_that_crosses_zero_is_reported_and_keeps_the_mean():
     with pytest.warns(ej.EpijaxWarning, match="does not vanish when I is empty"):
         run = ej.simulate(
