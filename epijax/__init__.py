@@ -7,6 +7,11 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from epijax._errors import EpijaxWarning, InputError
+    from epijax.inference._fit import fit
+    from epijax.inference._fitted import Fit
+    from epijax.inference._forecast import Forecast, forecast
+    from epijax.inference._likelihood import Likelihood, log_likelihood
+    from epijax.inference._stored import load_fit
     from epijax.io._scenario import Scenario, load_scenario
     from epijax.io._series import Series, read_series
     from epijax.models._differential_infectivity import DifferentialInfectivity
@@ -15,6 +20,7 @@ if TYPE_CHECKING:
     from epijax.models._multigroup_seir import MultigroupSEIR
     from epijax.models._multigroup_sir import MultigroupSIR
     from epijax.models._noisy_transmission_sir import NoisyTransmissionSIR
+    from epijax.models._observe import Observe
     from epijax.models._schedules import Covariate, Seasonal, Spline, Steps
     from epijax.solve._milstein import Milstein
     from epijax.solve._outcomes import Outcomes, outcomes
@@ -41,14 +47,18 @@ _HOMES = {
     "DifferentialInfectivity": "models._differential_infectivity",
     "EpijaxWarning": "_errors",
     "Equilibria": "theory._equilibria",
+    "Fit": "inference._fitted",
     "Flow": "models._flows",
+    "Forecast": "inference._forecast",
     "GrowthRate": "thresholds._growth_rate",
     "InputError": "_errors",
+    "Likelihood": "inference._likelihood",
     "Milstein": "solve._milstein",
     "MultigroupSEIR": "models._multigroup_seir",
     "MultigroupSIR": "models._multigroup_sir",
     "Noise": "models._flows",
     "NoisyTransmissionSIR": "models._noisy_transmission_sir",
+    "Observe": "models._observe",
     "Outcomes": "solve._outcomes",
     "Positive": "solve._positive",
     "Scenario": "io._scenario",
@@ -63,8 +73,12 @@ _HOMES = {
     "boundary": "thresholds._boundary",
     "cheapest_control": "thresholds._control",
     "equilibria": "theory._equilibria",
+    "fit": "inference._fit",
+    "forecast": "inference._forecast",
     "growth_rate": "thresholds._growth_rate",
+    "load_fit": "inference._stored",
     "load_scenario": "io._scenario",
+    "log_likelihood": "inference._likelihood",
     "outcomes": "solve._outcomes",
     "r0": "theory._r0",
     "read_series": "io._series",
@@ -83,14 +97,18 @@ __all__ = [
     "DifferentialInfectivity",
     "EpijaxWarning",
     "Equilibria",
+    "Fit",
     "Flow",
+    "Forecast",
     "GrowthRate",
     "InputError",
+    "Likelihood",
     "Milstein",
     "MultigroupSEIR",
     "MultigroupSIR",
     "Noise",
     "NoisyTransmissionSIR",
+    "Observe",
     "Outcomes",
     "Positive",
     "Scenario",
@@ -105,8 +123,12 @@ __all__ = [
     "boundary",
     "cheapest_control",
     "equilibria",
+    "fit",
+    "forecast",
     "growth_rate",
+    "load_fit",
     "load_scenario",
+    "log_likelihood",
     "outcomes",
     "r0",
     "read_series",

@@ -45,7 +45,9 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
     known = list(known)
     folded = {option.casefold(): option for option in known[:5000]}
-    close = difflib.get_close_matches(str(name)[:200].casefold(), folded, n=1)
+    wanted = str(name)[:200].casefold()
+    close = [option for option in folded if option.endswith("." + wanted)]
+    close = close or difflib.get_close_matches(wanted, folded, n=1)
     hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
     return InputError(
         f"Unknown {kind} {str(name)[:200]!r}.{hint} The choices are: {listing(known)}."

@@ -9,18 +9,30 @@ _DELAY_SECONDS = 0.7
 _showing = threading.Lock()
 
 
+Advance = Callable[[float], None]
+
+
 @contextlib.contextmanager
-def progress(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
+def progress(label: str, total: float | None) -> Iterator[Advance]:
     """Yields `advance(amount)`, which any thread may call. Of nested bars the outermost shows."""
+    with stages(label, total) as (_, advance):
+        yield advance
+
+
+@contextlib.contextmanager
+def stages(
+    label: str, total: float | None = None
+) -> Iterator[tuple[Callable[[str], None], Advance]]:
+    """Yields `say(stage)` too."""
     terminal = sys.stderr is not None and sys.stderr.isatty()
     if not terminal or not _showing.acquire(blocking=False):
-        yield lambda amount: None
+        yield (lambda stage: None), (lambda amount: None)
         return
     from rich.console import Console
-    from rich.progress import Progress, TimeElapsedColumn
+    from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
     bar = Progress(
-        *Progress.get_default_columns(),
+        *Progress.get_default_columns() if total else ("{task.description}", BarColumn()),
         TimeElapsedColumn(),
         console=Console(stderr=True),
         transient=True,
@@ -30,7 +42,10 @@ def progress(label: str, total: float | None) -> Iterator[Callable[[float], None
     timer = threading.Timer(_DELAY_SECONDS, bar.start)
     timer.start()
     try:
-        yield lambda amount: bar.advance(task, amount)
+        yield (
+            lambda stage: bar.update(task, description=f"{label}: {stage}"),
+            lambda amount: bar.advance(task, amount),
+        )
     finally:
         timer.cancel()
         timer.join()

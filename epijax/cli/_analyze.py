@@ -67,12 +67,26 @@ def analyze(
         "verdict": "undecided" if refused else rate.verdict,
         "explanation": str(rate) if refused else _VERDICTS[rate.verdict],
     }
+    if scenario._fit:
+        result |= _with_uncertainty(source)
     if json:
         common.print_json(result)
         return
     _show(scenario, result)
     for theorem in theorems.values():
         _show_theorem(theorem)
+
+
+def _with_uncertainty(source: str) -> dict[str, Any]:
+    """A fit's verdict allows for the uncertainty of its estimates."""
+    from epijax.inference._stored import load_fit
+
+    fit = load_fit(source)
+    summary, explanation = fit._summary(), _VERDICTS[fit.verdict]
+    if fit.verdict == "undecided":
+        explanation = "given the fit's uncertainty, the growth rate could be on either side of 0."
+    kept = {name: summary[name] for name in ("r0", "growth_rate", "remarks")}
+    return {"fit": kept, "verdict": fit.verdict, "explanation": explanation}
 
 
 def _show(scenario: "Scenario", result: dict[str, Any]) -> None:
@@ -87,6 +101,10 @@ def _show(scenario: "Scenario", result: dict[str, Any]) -> None:
         print(f"Growth rate{unit}: {estimate(rate['value'], rate['stderr'])}")
         print(f"Growth rate of the mean{unit}: {common.number(rate['of_mean'])}")
     print(f"R0: {common.number(result['r0'])}")
+    if fit := result.get("fit"):
+        for name, found in [("growth rate", fit["growth_rate"]), ("R0", fit["r0"])]:
+            ends = f"{common.number(found['low'])} to {common.number(found['high'])}"
+            print(f"95% interval of the {name}, from the fit: {ends}")
     if result["closed"]:
         print("The population is closed, so these are taken at the initial susceptibles.")
     if getattr(scenario.model, "demographic_noise", False):

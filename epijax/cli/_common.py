@@ -12,13 +12,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epijax._errors import InputError, blame
+from epijax._errors import InputError, blame, warn
 
 if TYPE_CHECKING:
     from epijax.io._scenario import Scenario
 
 Source = Annotated[
-    str, typer.Argument(metavar="SCENARIO", help="A scenario file, or the name of an example.")
+    str,
+    typer.Argument(metavar="SCENARIO", help="A scenario file, a saved fit, or an example's name."),
 ]
 Settings = Annotated[
     list[str] | None,
@@ -35,6 +36,10 @@ Until = Annotated[float | None, typer.Option(help="The time to stop at.")]
 Method = Annotated[str | None, typer.Option(help="positive (the default), milstein or euler.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw a figure to this .png, .svg or .pdf file.")]
 Table = Annotated[Path | None, typer.Option(help="Save the table to this .csv file.")]
+Data = Annotated[
+    list[Path] | None,
+    typer.Argument(metavar="[DATA]...", help="A table; or several, as independent series."),
+]
 At = Annotated[
     str | None,
     typer.Option(metavar="TIME", help="Hold changing parameters as they are at this time or date."),
@@ -101,6 +106,8 @@ def load(
     from epijax.io._scenario import load_scenario
 
     scenario = load_scenario(source)
+    if scenario._fit and scenario._fit.get("summary", {}).get("converged") is not True:
+        warn(f"The fit in {source} has not converged, so its estimates cannot be trusted.")
     for setting in settings or ():
         knob, value = split_setting("--set", setting)
         with blame(f"--set {setting:.80}"):
@@ -111,8 +118,18 @@ def load(
         with blame("--at"):
             number = re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", at)
             time = Calendar(scenario.start, scenario.time_unit).time(numbers(at) if number else at)
-            scenario = dataclasses.replace(scenario, model=scenario.model.at(time))
+            scenario = dataclasses.replace(scenario, model=scenario.model.at(time), _fit=None)
     return scenario
+
+
+def data_for(source: str, data: Sequence[Path] | None) -> list[Path]:
+    """The files that were given, or else those that come with an example."""
+    from epijax.io._scenario import example_data
+
+    files = list(data or example_data(source))
+    if not files:
+        raise InputError(f"Give a table of data after {source}.")
+    return files
 
 
 @contextlib.contextmanager

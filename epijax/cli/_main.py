@@ -16,12 +16,17 @@ from epijax.cli._boundary import boundary
 from epijax.cli._control import control
 from epijax.cli._data import data
 from epijax.cli._examples import examples
+from epijax.cli._fit import fit
+from epijax.cli._forecast import forecast
+from epijax.cli._likelihood import likelihood
 from epijax.cli._simulate import simulate
 from epijax.cli._sweep import sweep
 from epijax.cli._threshold import threshold
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (examples, simulate, analyze, threshold, boundary, control, sweep, data):
+for command in (
+    examples, simulate, analyze, threshold, boundary, control, sweep, data, likelihood, fit, forecast
+):  # fmt: skip
     app.command()(command)
 
 

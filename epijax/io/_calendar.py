@@ -3,6 +3,8 @@
 import datetime
 from typing import NamedTuple
 
+import numpy as np
+
 from epijax._errors import InputError, listing
 
 _DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
@@ -11,6 +13,18 @@ _DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 
 class Calendar(NamedTuple):
     start: datetime.date | None
     unit: str | None
+
+    @property
+    def days(self) -> float | None:
+        """The days in a unit of time."""
+        return _DAYS.get((self.unit or "").lower().removesuffix("s"))
+
+    def dates(self, times: np.ndarray) -> np.ndarray | None:
+        """`times` to the nearest second, if they can be dated."""
+        if self.start is None or self.days is None:
+            return None
+        seconds = np.round(np.asarray(times, float) * self.days * 86400)
+        return np.datetime64(self.start, "s") + seconds.astype("timedelta64[s]")
 
     def time(self, when: float | str | datetime.date) -> float:
         """`when` as a time since the start. A number is one already."""
@@ -23,8 +37,7 @@ class Calendar(NamedTuple):
                 ) from None
         if not isinstance(when, datetime.date):
             return float(when)
-        days = _DAYS.get((self.unit or "").lower().removesuffix("s"))
-        if self.start is None or days is None:
+        if self.start is None or self.days is None:
             raise InputError(
                 "Dates need two keys at the top of the scenario: `start`, the date of time 0, and "
                 f"`time_unit`, one of {listing(_DAYS)}."
@@ -33,4 +46,4 @@ class Calendar(NamedTuple):
         since = datetime.datetime.combine(when, clock) - datetime.datetime.combine(
             self.start, datetime.time()
         )
-        return since / datetime.timedelta(days=days)
+        return since / datetime.timedelta(days=self.days)

@@ -42,7 +42,11 @@ def _from_contacts(place: str, table: dict, folder: Path) -> tuple[np.ndarray, l
 
 def _covariate(
     section: CovariateSection, folder: Path, calendar: Calendar
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, Any]:
+    if section.times is not None and section.values is not None and section.file is None:
+        return np.array([calendar.time(time) for time in section.times]), section.values
+    if section.file is None or section.times is not None or section.values is not None:
+        raise InputError("A covariate needs either a `file`, or `times` and `values`.")
     from epijax.io.tables._read import read
 
     columns = [section.column] if isinstance(section.column, str) else section.column or []

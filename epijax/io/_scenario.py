@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import json
 import math
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,13 @@ import numpy as np
 from epijax._errors import InputError, blame, unknown
 from epijax.io._build import build_model
 from epijax.io._files import PathLike, read_bytes, unicode_encoding
+from epijax.io._fit_file import is_fit_file, read_fit_file
 from epijax.io._parameter_tables import resolve_parameters
-from epijax.io._schema import Document, parse
+from epijax.io._schema import Document, check_document, parse
 from epijax.models._flows import State
-from epijax.models._knobs import INITIAL, Case, stated_parameter
+from epijax.models._knobs import Case, parameters, stated_parameter
 from epijax.models._model import AbstractModel
+from epijax.models._observe import Observe, check_observations
 from epijax.solve._default_step import round_step
 from epijax.solve._grid import MAX_TIMES, check_positive
 
@@ -37,6 +40,9 @@ class Scenario:
     _text: str = dataclasses.field(repr=False)
     _document: Document = dataclasses.field(repr=False)
     _stated: dict[str, Any] = dataclasses.field(repr=False)
+    observe: tuple[Observe, ...] = ()
+    # What a fit file holds beside the scenario, so long as no knob has been turned.
+    _fit: dict[str, Any] | None = dataclasses.field(default=None, repr=False)
 
     @property
     def times(self) -> np.ndarray:
@@ -45,16 +51,21 @@ class Scenario:
 
     def set(self, knob: str, value: Any) -> "Scenario":
         """A copy with a knob turned. `initial.I` names an initial value."""
-        case = Case(self.model, self.initial)
+        case = Case(self.model, self.initial, self.observe)
         parsed = case.knob(knob)
-        model, initial = case.turned(parsed, value)
+        model, initial, observe = case.turned(parsed, value)
         # Building anew checks the values, and lets a default follow the parameter it comes from.
-        names = {
-            name.partition(".")[0] for name, _ in parsed.entries if not name.startswith(INITIAL)
-        }
+        names = {name.partition(".")[0] for name, _ in parsed.entries if name in parameters(model)}
         stated = self._stated | {name: stated_parameter(model, name) for name in names}
         model = build_model(self._document, stated, list(self.groups) if self.groups else None)
-        return dataclasses.replace(self, model=model, initial=model.state(initial), _stated=stated)
+        return dataclasses.replace(
+            self,
+            model=model,
+            initial=model.state(initial),
+            observe=check_observations(observe),
+            _stated=stated,
+            _fit=None,
+        )
 
 
 def output_times(
@@ -97,6 +108,12 @@ def example_path(name: str) -> Path:
     return EXAMPLES / f"{name}.toml"
 
 
+def example_data(source: PathLike) -> list[Path]:
+    """The synthetic series that comes with the example `source`, if it is one and has one."""
+    path = _locate(source).with_suffix(".csv")
+    return [path] if path.parent == EXAMPLES and path.is_file() else []
+
+
 def _locate(source: PathLike) -> Path:
     path = Path(source)
     if path.suffix or len(path.parts) > 1 or len(path.name) > 100 or path.is_file():
@@ -106,8 +123,10 @@ def _locate(source: PathLike) -> Path:
 
 
 def load_scenario(source: PathLike) -> Scenario:
-    """Load a scenario from a TOML file, or a bundled example by name. No code is ever run."""
+    """Load a TOML file, a bundled example by name, or a saved fit at its estimates. No code is run."""
     path = _locate(source)
+    if is_fit_file(path):
+        return fitted_scenario(path, read_fit_file(path))
     data = read_bytes(path, MAX_BYTES)
     with blame(source):
         try:
@@ -115,16 +134,33 @@ def load_scenario(source: PathLike) -> Scenario:
         except UnicodeDecodeError as error:
             line = data.count(b"\n", 0, error.start) + 1
             raise InputError(f"Line {line} is not Unicode text. Save the file as UTF-8.") from None
-        document = parse(text)
-        stated, labels = resolve_parameters(document, path.parent)
-        model = build_model(document, stated, labels)
-        with blame("[initial]"):
-            initial = model.state(document.initial)
-        groups, count = labels, max(len(x) for x in initial.values())
-        if groups is not None and not len(groups) == len(set(groups)) == count:
+        return _assemble(path, parse(text), text)
+
+
+def fitted_scenario(path: Path, content: dict[str, Any]) -> Scenario:
+    with blame(path):
+        if content.get("scenario") is None:
             raise InputError(
-                f"groups must be {count} different label(s), one per group, not {groups}."
+                "This fit is of a model or an observation written in Python, which a file cannot "
+                "hold. Open it with epijax.load_fit(path, model=..., observe=...)."
             )
+        document = check_document(content["scenario"])
+        scenario = _assemble(path, document, json.dumps(content["scenario"]))
+    return dataclasses.replace(scenario, _fit=content)
+
+
+def _assemble(path: Path, document: Document, text: str) -> Scenario:
+    stated, labels = resolve_parameters(document, path.parent)
+    model = build_model(document, stated, labels)
+    with blame("[initial]"):
+        initial = model.state(document.initial)
+    groups, count = labels, max(len(x) for x in initial.values())
+    if groups is not None and not len(groups) == len(set(groups)) == count:
+        raise InputError(f"groups must be {count} different label(s), one per group, not {groups}.")
+    observe = [
+        Observe(**section.model_dump(exclude={"where", "cumulative"}, exclude_none=True))
+        for section in document.observe
+    ]
     return Scenario(
         name=path.stem,
         model=model,
@@ -132,6 +168,7 @@ def load_scenario(source: PathLike) -> Scenario:
         groups=None if groups is None else tuple(groups),
         time_unit=document.time_unit,
         start=document.start,
+        observe=check_observations(observe),
         _text=text,
         _document=document,
         _stated=stated,

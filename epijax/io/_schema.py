@@ -8,10 +8,11 @@ from pydantic import Field
 
 from epijax._errors import InputError
 from epijax.io._sections import Count, Positive, Section, validate
-from epijax.io.tables._options import FileOptions, Moment, SeriesOptions
+from epijax.io.tables._options import Choice, FileOptions, Moment, SeriesOptions
 
 FORMAT = 1
 MAX_NESTING = 20
+_TOO_DEEP = f"Lists and tables are nested past the limit of {MAX_NESTING}."
 
 
 class SimulateSection(Section):
@@ -40,8 +41,10 @@ class SeasonalSection(Section):
 
 
 class CovariateSection(SeriesOptions):
-    file: str
+    file: str | None = None
     column: str | list[str] | None = None
+    times: list[Moment] | None = None
+    values: list[Any] | None = None
 
 
 class ScheduleSection(Section):
@@ -53,15 +56,22 @@ class ScheduleSection(Section):
 
 
 class ObserveSection(Section):
-    column: str
+    column: str | list[str]
     of: str
-    distribution: Literal["poisson", "negative-binomial", "normal", "lognormal"]
-    reporting: Positive = 1.0
-    size: Positive | None = None
+    distribution: Literal["poisson", "negative-binomial", "normal", "lognormal", "exact"]
+    reporting: float | list[float] | None = None
+    size: float | list[float] | None = None
+    sd: float | list[float] | None = None
+    cv: float | list[float] | None = None
+    where: dict[str, Choice | list[Choice]] = Field(default_factory=dict)
+    cumulative: bool | None = None
 
 
 class FitSection(Section):
     free: list[str]
+    separate: list[str] = Field(default_factory=list)
+    bounds: dict[str, list[float]] = Field(default_factory=dict)
+    priors: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
 
 class Document(Section):
@@ -91,18 +101,21 @@ def _depth(value: Any) -> int:
 
 
 def parse(text: str) -> Document:
-    too_deep = f"Lists and tables are nested past the limit of {MAX_NESTING}."
     try:
         content = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except RecursionError:
-        raise InputError(too_deep) from None
+        raise InputError(_TOO_DEEP) from None
     except ValueError as error:
         raise InputError(
             f"This is not valid TOML: {error}. Text needs straight quotes, and numbers a decimal point."
         ) from None
+    return check_document(content)
+
+
+def check_document(content: Any) -> Document:
     if _depth(content) > MAX_NESTING:
-        raise InputError(too_deep)
-    if "format" not in content:
+        raise InputError(_TOO_DEEP)
+    if not isinstance(content, dict) or "format" not in content:
         raise InputError(f"The first line must be `format = {FORMAT}`.")
     if isinstance(content["format"], int) and content["format"] > FORMAT:
         raise InputError(

@@ -43,6 +43,7 @@ class Series:
     omitted: Bool[np.ndarray, " times"]
     corrections: tuple[tuple[Any, str | None, float], ...]
     reading: dict[str, str]
+    _first_is_total: bool = False  # of all that came before, in a cumulative series
 
     @property
     def values(self) -> Cells:

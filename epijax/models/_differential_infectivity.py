@@ -30,7 +30,7 @@ class DifferentialInfectivity(AbstractModel):
     baseline: Float[Array, ""] = rate_field()
     turnover: Float[Array, ""] = rate_field()
     transmission: Rates = rate_field()
-    share: Rates = rate_field()
+    share: Rates = rate_field(shares=True)
     progression: Rates = rate_field()
     death_a: Float[Array, ""] = rate_field()
     noise_s: Float[Array, ""] = rate_field()

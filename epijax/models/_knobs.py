@@ -14,6 +14,7 @@ from epijax._errors import InputError, unknown
 from epijax.models._arrays import as_array
 from epijax.models._flows import State
 from epijax.models._model import AbstractModel
+from epijax.models._observe import Observe
 from epijax.models._schedules import AbstractSchedule, Clock
 
 _ENTRY = re.compile(r"\s*([^\W\d][\w.]*)\s*(?:\[\s*(\d{1,9}(?:\s*,\s*\d{1,9})*)\s*\])?\s*")
@@ -82,7 +83,7 @@ class Knob:
     scales: bool
 
     @staticmethod
-    def parse(text: str, known: Parameters) -> "Knob":
+    def parse(text: str, known: Parameters, kind: str = "parameter") -> "Knob":
         if not isinstance(text, str) or len(text) > _LONGEST:
             raise InputError(f"A knob is a short text such as 'noise_i[0]', not {text!r:.60}.")
         body = text.strip().removeprefix(_SCALE)
@@ -97,7 +98,7 @@ class Knob:
                 )
             name, index = match[1], tuple(int(i) for i in match[2].split(",")) if match[2] else ()
             if name not in known:
-                raise unknown("parameter", name, known)
+                raise unknown(kind, name, known)
             shape = known[name].shape
             if len(index) > len(shape) or any(i >= n for i, n in zip(index, shape, strict=False)):
                 raise InputError(
@@ -146,28 +147,41 @@ class Knob:
         return turned
 
     def apply(self, model: AbstractModel, setting: ArrayLike) -> AbstractModel:
-        turned = self.turn(parameters(model), setting)
-        return with_parameters(model, {name: turned[name] for name, _ in self.entries})
+        return Case(model, {}).turned(self, setting).model
 
 
 class Case(NamedTuple):
-    """A model with its initial state, whose entries are knobs too, as in `initial.I[0]`."""
+    """A model with its initial state and observations, as in `initial.I[0]` and `observe.B.size`."""
 
     model: AbstractModel
     initial: State
+    observe: tuple[Observe, ...] = ()
 
     @property
     def values(self) -> Parameters:
-        return parameters(self.model) | {INITIAL + name: x for name, x in self.initial.items()}
+        starts = {INITIAL + name: x for name, x in self.initial.items()}
+        seen = {o._knob(name): x for o in self.observe for name, x in o.parameters.items()}
+        return parameters(self.model) | starts | seen
 
     def knob(self, text: str) -> Knob:
         return Knob.parse(text, self.values)
 
+    def having(self, values: Parameters) -> "Case":
+        """With these of its `values` replaced."""
+        own, whole = parameters(self.model), self.values | values
+        observe = tuple(
+            eqx.tree_at(lambda o: o.parameters, o, {n: whole[o._knob(n)] for n in o.parameters})
+            for o in self.observe
+        )
+        return Case(
+            with_parameters(self.model, {name: x for name, x in values.items() if name in own}),
+            {name: whole[INITIAL + name] for name in self.initial},
+            observe,
+        )
+
     def turned(self, knob: Knob, setting: Any) -> "Case":
         values = knob.turn(self.values, setting)
-        changed = {name: values[name] for name, _ in knob.entries if not name.startswith(INITIAL)}
-        initial = {name: values[INITIAL + name] for name in self.initial}
-        return Case(with_parameters(self.model, changed), initial)
+        return self.having({name: values[name] for name, _ in knob.entries})
 
 
 def check_apart(knobs: Sequence[Knob], values: Parameters) -> None:

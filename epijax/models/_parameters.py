@@ -15,9 +15,12 @@ Parameter = Values | AbstractSchedule
 Rates = Float[Array, " groups"]
 
 
-def rate_field() -> Any:
-    """A model's field that must stay finite and not negative, however it is later changed."""
-    return eqx.field(metadata={"rate": True})
+def rate_field(shares: bool = False) -> Any:
+    """A model's field that must stay finite and not negative, however it is later changed.
+
+    A fit keeps the entries of `shares` summing to 1.
+    """
+    return eqx.field(metadata={"rate": True, "shares": shares})
 
 
 def parameter(name: str, value: Any, shape: tuple[int, ...], signed: bool = False) -> Any:

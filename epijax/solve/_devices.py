@@ -4,13 +4,14 @@ import collections
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+from jax.sharding import Mesh, PartitionSpec
 
 from epijax._tracing import is_eager
 
@@ -29,6 +30,11 @@ def cores() -> int:
 def workers() -> int:
     """How many tiles can run at once."""
     return cores() if on_cpu() else jax.local_device_count()
+
+
+def batch_size(paths: int, most: int) -> int:
+    """How many runs of so many paths to give a core or a device at once."""
+    return max(min((1024 if on_cpu() else 2**20) // paths, -(-most // workers())), 1)
 
 
 def host_memory() -> int:
@@ -79,6 +85,24 @@ def tuned(function: Callable[..., R], donate: int | None = None) -> Callable[...
         arrays, rest = eqx.partition(args, eqx.is_array)
         leaves, shape = jax.tree.flatten(rest)
         return jitted(is_eager(arrays))((shape, tuple(leaves)), *arrays)
+
+    return run
+
+
+def sharded(function: Callable[[Any, Any], R], devices: Sequence[Any]) -> Callable[[Any, Any], R]:
+    """`function(shared, items)`, with the first axis of `items` and of the result split over devices."""
+    if len(devices) == 1:
+        return function
+
+    def run(shared: Any, items: Any) -> R:
+        arrays, static = eqx.partition(shared, eqx.is_array)
+        return jax.shard_map(
+            lambda arrays, items: function(eqx.combine(arrays, static), items),
+            mesh=Mesh(devices, ("items",)),
+            in_specs=(PartitionSpec(), PartitionSpec("items")),
+            out_specs=PartitionSpec("items"),
+            check_vma=False,
+        )(arrays, items)
 
     return run
 

@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from epijax._errors import InputError
@@ -25,7 +24,7 @@ from epijax._progress import progress
 from epijax._tracing import is_eager
 from epijax.solve import _devices
 from epijax.solve._brownian import check_key, stream_keys
-from epijax.solve._devices import in_parallel, tuned
+from epijax.solve._devices import in_parallel, sharded, tuned
 from epijax.solve._grid import Grid, Steps
 from epijax.solve._loops import repeat, two_levels
 from epijax.solve._walk import AbstractWalker, Carry, Keep, Tile, Walked, merge
@@ -104,6 +103,22 @@ def _block_length(counts: np.ndarray | None, noise_entries: int) -> int:
     return min(range(1, most + 1), key=cost)
 
 
+def cut_into_blocks(
+    steps: Steps, noise_entries: int, repeated: bool, block: int | None = None
+) -> tuple[int, int | Int[Array, ""], bool]:
+    """The steps in a block, the blocks in a run, and whether any block holds steps to be skipped.
+
+    A run that is `repeated` by `repeat` may take spare turns.
+    """
+    grid, counts = steps
+    block = block or _block_length(counts, noise_entries)
+    if counts is None:
+        return block, jnp.sum(-(-grid.counts // block)), True
+    blocks = int(np.sum(-(-counts // block)))
+    spare = repeated and math.prod(two_levels(blocks, block)) > blocks
+    return block, blocks, bool(np.any(counts % block)) or spare
+
+
 def plan(
     walker: AbstractWalker,
     steps: Steps,
@@ -116,7 +131,7 @@ def plan(
 ) -> Ensemble:
     check_key(key)
     paths = check_count("paths", paths, MAX_PATHS)
-    grid, counts = steps
+    grid = steps.grid
     keys, eager = _stream_keys(key, walker.structure.pairs), is_eager((walker, grid, key))
     tile = Tile(
         walker,
@@ -134,13 +149,7 @@ def plan(
     entries = sum(walker.structure.sizes.values())
     held, kept = _footprint(tile)
     size = _tile_size(paths, entries, held + 64 * entries, eager)
-    block = block or _block_length(counts, size * walker.structure.width)
-    if counts is None:
-        blocks, ragged = jnp.sum(-(-grid.counts // block)), True
-    else:
-        blocks = int(np.sum(-(-counts // block)))
-        spare = not eager and math.prod(two_levels(blocks, block)) > blocks
-        ragged = bool(np.any(counts % block)) or spare
+    block, blocks, ragged = cut_into_blocks(steps, size * walker.structure.width, not eager, block)
     return Ensemble(
         dataclasses.replace(tile, size=size, block=block, ragged=ragged),
         paths,
@@ -230,10 +239,9 @@ def _run_traced(first: Tile, paths: int, blocks: int | Int[Array, ""]) -> Walked
     tiles = -(-paths // first.size)
     devices = jax.local_devices()[:tiles]
     starts = first.size * jnp.arange(len(devices) * -(-tiles // len(devices)), dtype=jnp.uint32)
-    arrays, static = eqx.partition((first, blocks), eqx.is_array)
 
-    def on_one_device(arrays: PyTree, starts: Array) -> Walked:
-        first, blocks = eqx.combine(arrays, static)
+    def on_one_device(shared: tuple[Tile, Any], starts: Array) -> Walked:
+        first, blocks = shared
 
         def one_tile(pooled: PyTree, start: Array) -> tuple[PyTree, PyTree]:
             tile = eqx.tree_at(lambda tile: tile.first, first, start)
@@ -245,17 +253,7 @@ def _run_traced(first: Tile, paths: int, blocks: int | Int[Array, ""]) -> Walked
         pooled, (failed, each) = lax.scan(one_tile, lax.stop_gradient(nothing), starts)
         return Walked(failed, each, jax.tree.map(lambda x: x[None], pooled))
 
-    if len(devices) > 1:
-        split = PartitionSpec("tiles")
-        walked = jax.shard_map(
-            on_one_device,
-            mesh=Mesh(devices, ("tiles",)),
-            in_specs=(PartitionSpec(), split),
-            out_specs=split,
-            check_vma=False,
-        )(arrays, starts)
-    else:
-        walked = on_one_device(arrays, starts)
+    walked = sharded(on_one_device, devices)((first, blocks), starts)
     parts = [jax.tree.map(operator.itemgetter(d), walked.pooled) for d in range(len(devices))]
     failed, each = jax.tree.map(
         lambda x: x.reshape(-1, *x.shape[2:])[:paths], (walked.failed, walked.each)

@@ -115,7 +115,7 @@ def _common_step(
     steps = []
     for corner in itertools.product(*({values.min(), values.max()} for values in axes)):
         with blame(", ".join(f"{k.text} = {x:g}" for k, x in zip(knobs, corner, strict=True))):
-            model, initial = _turned(case, knobs, corner)
+            model, initial, _ = _turned(case, knobs, corner)
             dynamics = Dynamics.of(model)
             y = dynamics.state(initial)
             if dt is None:
@@ -157,7 +157,8 @@ def sweep(
     @jax.jit
     @jax.vmap
     def batch(point: Float[Array, " knobs"]) -> Outcomes:
-        return observe(*watch(*_turned(case, parsed, point), question, dt), key, paths)
+        model, initial, _ = _turned(case, parsed, point)
+        return observe(*watch(model, initial, question, dt), key, paths)
 
     # The points of a batch share their random numbers, which are then drawn only once.
     size = min(4 if on_cpu() else max(2**20 // paths, 1), -(-len(points) // workers()))

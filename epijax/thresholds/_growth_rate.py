@@ -36,6 +36,10 @@ Scalar = Float[Array, ""]
 Verdict = Literal["extinction", "persistence", "undecided"]
 
 
+def verdict(low: Any, high: Any) -> Verdict:
+    return "extinction" if high < 0 else "persistence" if low > 0 else "undecided"
+
+
 class GrowthRate(eqx.Module):
     """Below 0 a rare infection dies out almost surely; above 0 it invades.
 
@@ -61,8 +65,7 @@ class GrowthRate(eqx.Module):
 
     @property
     def verdict(self) -> Verdict:
-        low, high = self.interval
-        return "extinction" if high < 0 else "persistence" if low > 0 else "undecided"
+        return verdict(*self.interval)
 
     def __repr__(self) -> str:
         if has_tracer(self) or self.value.ndim:

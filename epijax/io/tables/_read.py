@@ -180,6 +180,7 @@ def _assemble(
         omitted=omitted[kept],
         corrections=_report_falls(falls, timeline.times, labels, options.corrections),
         reading=reading,
+        _first_is_total=bool(options.cumulative and kept[0]),
     )
 
 

@@ -1,0 +1,87 @@
+"""`epijax fit`."""
+
+import contextlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from epijax.cli import _common as common
+
+if TYPE_CHECKING:
+    from epijax.inference._fitted import Fit
+
+_VERDICTS = {
+    "extinction": "The fitted disease dies out.",
+    "persistence": "The fitted disease invades.",
+    "undecided": "Whether the fitted disease dies out is undecided.",
+}
+
+
+def fit(
+    source: common.Source,
+    data: common.Data = None,
+    free: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KNOB", help="Fit this, in place of the scenario's list. Repeatable."),
+    ] = None,
+    profile: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KNOB", help="Take its interval from the profile likelihood. Repeatable."
+        ),
+    ] = None,
+    starts: Annotated[int, typer.Option(help="How many independent searches to make.")] = 1,
+    particles: Annotated[
+        int | None, typer.Option(help="The filter's size. By default 2,000, or more if needed.")
+    ] = None,
+    dt: common.Step = None,
+    method: common.Method = None,
+    out: Annotated[Path | None, typer.Option(help="Save the fit to this .json file.")] = None,
+    plot: common.Plot = None,
+    settings: common.Settings = None,
+    seed: common.Seed = 0,
+    float32: common.Float32 = False,
+    json: common.Json = False,
+) -> None:
+    """Estimate the free knobs from data, with intervals."""
+    scenario = common.load(source, settings, float32)
+    import jax
+
+    import epijax as ej
+    from epijax.inference._stored import fit_file
+
+    # The fit is saved first, so that a figure which fails does not cost it.
+    with common.outputs(None, plot) as draw:
+        with fit_file(out) if out else contextlib.nullcontext(lambda fit: None) as save:
+            found = ej.fit(
+                scenario, common.data_for(source, data),
+                key=jax.random.key(seed), free=free or None, profile=profile or None, starts=starts,
+                particles=particles, dt=dt, method=method,
+            )  # fmt: skip
+            save(found)
+        draw(found)
+    if json:
+        facts = {"particles": found._findings.particles, "dt": found._findings.dt}
+        common.print_json(found._summary() | facts)
+    else:
+        _show(scenario.name, found)
+
+
+def _show(name: str, fit: "Fit") -> None:
+    found = fit._findings
+    print(
+        f"{name}: {'converged' if fit.converged else 'NOT converged'}, with log-likelihood "
+        f"{fit.log_likelihood!r}."
+    )
+    rows = [[knob, *map(_rounded, ends), how] for knob, *ends, _, how in fit.to_pandas().to_numpy()]
+    rows += [["R0", *map(_rounded, fit.r0), "carried"]]
+    rows += [["growth rate", *map(_rounded, fit.growth_rate), "carried"]]
+    common.print_table(["", "Estimate", "95% from", "to", "Interval"], rows)
+    print(_VERDICTS[fit.verdict])
+    if found.remarks:
+        print("On R0 and the growth rate:", *found.remarks)
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.4g}")

@@ -1,0 +1,95 @@
+"""`epijax forecast`."""
+
+import contextlib
+from typing import Annotated
+
+import typer
+
+from epijax._errors import blame
+from epijax.cli import _common as common
+
+_SHOWN = (0.025, 0.5, 0.975)
+
+
+def forecast(
+    source: common.Source,
+    data: common.Data = None,
+    horizon: Annotated[
+        float | None,
+        typer.Option(
+            help="How far past the last observation; four reporting intervals by default."
+        ),
+    ] = None,
+    every: Annotated[float | None, typer.Option(help="The time between forecasts.")] = None,
+    quantiles: Annotated[
+        str | None, typer.Option(metavar="Q,Q,...", help="Those that --out and --json hold.")
+    ] = None,
+    paths: Annotated[int, typer.Option(help="How many paths.")] = 4096,
+    particles: Annotated[int | None, typer.Option(help="The filter's size.")] = None,
+    series: Annotated[int, typer.Option(help="Which of several series, from 0.")] = 0,
+    out: common.Table = None,
+    plot: common.Plot = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KNOB=VALUE", help="Change a knob from the last observation on."
+        ),
+    ] = None,
+    seed: common.Seed = 0,
+    float32: common.Float32 = False,
+    json: common.Json = False,
+) -> None:
+    """Forecast from a saved fit, or from a scenario and data."""
+    scenario = common.load(source, None, float32)
+    import jax
+
+    import epijax as ej
+    from epijax.inference._forecast_result import QUANTILES, check_quantiles
+    from epijax.io._output import csv_file
+    from epijax.io._series import spell_times
+
+    changes = {}
+    for setting in settings or ():
+        knob, value = common.split_setting("--set", setting)
+        with blame(f"--set {setting:.80}"):
+            changes[knob] = common.numbers(value)
+    with blame("--quantiles"):
+        levels = (
+            QUANTILES if quantiles is None else list(map(common.number_from, quantiles.split(",")))
+        )
+        check_quantiles(levels)
+    origin, files = (
+        (ej.load_fit(source), data or None)
+        if scenario._fit
+        else (scenario, common.data_for(source, data))
+    )
+    table_file = csv_file(out) if out else contextlib.nullcontext(lambda table: None)
+    with common.outputs(None, plot) as draw, table_file as save:
+        found = ej.forecast(
+            origin, horizon,
+            key=jax.random.key(seed), data=files, changes=changes, every=every, paths=paths,
+            particles=particles, series=series,
+        )  # fmt: skip
+        table = found.to_pandas(levels)
+        save(table)
+        draw(found)
+
+    table = table if json else found.to_pandas(_SHOWN)
+    if "date" in table:
+        table["date"] = spell_times(table["date"].to_numpy())
+    if json:
+        facts = {"times": found.times, "paths": found.paths, "failed_paths": found.failed_paths}
+        common.print_json(facts | {"changes": changes, "quantiles": table.to_dict("records")})
+        return
+    known = "" if scenario._fit else ", with the parameters taken as known"
+    changed = f"; from then on {', '.join(settings)}" if settings else ""
+    print(f"{scenario.name}: {found.paths:,} paths from the last observation{known}{changed}.")
+    table = table[table["series"].isin([entry.label for entry in scenario.observe])]
+    when = "date" if "date" in table else "time"
+    from epijax._results import estimate
+
+    rows = [
+        [*labels, *map(estimate, part["value"], part["stderr"])]
+        for labels, part in table.groupby(["series", when, "group"], sort=False)
+    ]
+    common.print_table(["", when.capitalize(), "Group", "2.5%", "Median", "97.5%"], rows)

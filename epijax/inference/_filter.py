@@ -1,0 +1,220 @@
+"""The bootstrap particle filter, with the MOP-α gradient of Tan, Hooker & Ionides (2024).
+
+Particles are one tile of the ensemble engine. Each carries a `score`: 0 in value, its derivative is
+that of the log-probability that resampling chose the particle's ancestors, discounted by α at each
+observation. Left out, that term would bias the gradient.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, Int32, PRNGKeyArray, PyTree
+
+from epijax.inference._distributions import log_density
+from epijax.inference._records import Cells
+from epijax.models._dynamics import Dynamics
+from epijax.models._flows import State
+from epijax.models._knobs import Case
+from epijax.models._observe import Observe
+from epijax.models._structure import Structure
+from epijax.solve._brownian import stream_keys
+from epijax.solve._ensemble import cut_into_blocks
+from epijax.solve._grid import Grid, Steps
+from epijax.solve._loops import repeat
+from epijax.solve._path_walker import PathWalker
+from epijax.solve._stepper import Stepper
+from epijax.solve._walk import Carry, Keep, Scalar, Tile
+
+Weights = Float[Array, " particles"]
+
+
+class Pass(NamedTuple):
+    """One run through a record, by time."""
+
+    conditional: Float[Array, " times"]  # the log-likelihood given all before
+    ess: Float[Array, " times"]
+    failed: Float[Array, " times"]  # particles that turned negative or non-finite
+
+
+class Cloud(NamedTuple):
+    """A sample from the filtered distribution."""
+
+    means: list[Float[Array, "times width size"]]  # of each observation
+    last: dict[str, Float[Array, "groups size"]]
+
+
+class _Swarm(NamedTuple):
+    walk: Carry
+    carried: list[State]  # for each observation, its flows' totals up to the latest time
+    score: Weights
+    found: Pass
+    means: list[Array]
+
+
+def systematic(weights: Weights, offset: Scalar) -> Int32[Array, " particles"]:
+    """Each new particle's ancestor, in linear time. `offset` is uniform on [0, 1)."""
+    count, running = len(weights), jnp.cumsum(weights)
+    # How many children the particles up to each one have. The next one's children start there.
+    children = jnp.floor(running * (count / running[-1]) + offset).astype(jnp.int32)
+    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[children[:-1]].add(1, mode="drop"))
+
+
+class Engine(eqx.Module):
+    """How to move `size` particles over a grid."""
+
+    grid: Grid
+    solver: diffrax.AbstractSolver
+    blocks: int | Int[Array, ""]
+    structure: Structure = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    block: int = eqx.field(static=True)
+    ragged: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(structure: Structure, solver: Any, steps: Steps, size: int) -> "Engine":
+        block, blocks, ragged = cut_into_blocks(steps, size * structure.width, True)
+        return Engine(steps.grid, solver, blocks, structure, size, block, ragged)
+
+    def tile(self, case: Case, cells: tuple[Cells, ...], key: PRNGKeyArray, keep: Keep) -> Tile:
+        flows = tuple(dict.fromkeys(name for entry in cells for name in entry.gauge.flows))
+        stepper = Stepper(Dynamics(case.model, self.structure), self.solver)
+        walker = PathWalker(stepper, case.initial, self.grid.times[0], flows)
+        keys, numbers = (
+            stream_keys(key, self.structure.pairs),
+            (jnp.uint32(0), jnp.uint32(self.size)),
+        )
+        return Tile(
+            walker, self.grid, keys, *numbers, self.size, self.block, self.ragged, keep, False
+        )
+
+
+class _Turn(eqx.Module):
+    """A block of steps; and, if that reaches a time of the record, weighing and resampling."""
+
+    tile: Tile
+    observe: tuple[Observe, ...]
+    cells: tuple[Cells, ...]
+    offsets: Float[Array, " times"]
+    discount: Scalar
+    kept: int = eqx.field(static=True)  # particles whose means are recorded
+
+    def _judge(self, row: Any, views: list[State]) -> tuple[Scalar, list[Array]]:
+        """One particle's log-density and means, given the state that each observation sees."""
+        t, density, means = self.tile.grid.times[row], 0.0, []
+        for entry, cells, x in zip(self.observe, self.cells, views, strict=True):
+            means.append(cells.gauge.mean(entry, t, x).astype(t.dtype))
+            bounds = cells.lower[row], cells.upper[row]
+            density = density + log_density(entry, *bounds, means[-1], cells.censored)
+        return jnp.asarray(density, t.dtype), means
+
+    def start(self) -> _Swarm:
+        walk, times = self.tile.start(), self.tile.grid.times
+        y = walk.state.y
+        density, means = self._judge(0, [{n: x[:, 0] for n, x in y.items()}] * len(self.cells))
+        zeros = jnp.zeros_like(times)
+        return _Swarm(
+            walk,
+            [{name: y[name] for name in c.gauge.flows if c.spans} for c in self.cells],
+            jnp.zeros(self.tile.size, times.dtype),
+            Pass(zeros.at[0].set(density), zeros + self.tile.size, zeros),
+            [jnp.broadcast_to(x[:, None], (len(times), len(x), self.kept)) for x in means],
+        )
+
+    def __call__(self, swarm: _Swarm) -> _Swarm:
+        walk = self.tile(swarm.walk)
+        arrived = walk.interval > swarm.walk.interval
+        swarm = swarm._replace(walk=walk)
+        return lax.cond(arrived, lambda: self._weigh(swarm), lambda: swarm)
+
+    def _weigh(self, swarm: _Swarm) -> _Swarm:
+        row, state, count = swarm.walk.interval, swarm.walk.state, self.tile.size
+        views = [state.y | {n: state.y[n] + x for n, x in past.items()} for past in swarm.carried]
+        density, means = jax.vmap(self._judge, (None, -1), -1)(row, views)
+        failed = jax.vmap(self.tile.walker.failed, -1)(state) | ~(density < jnp.inf)
+        possible = ~failed & (density > -jnp.inf)
+        alive = possible.any()
+
+        # After a collapse all go on unweighted, so that later times can still be reported.
+        peak = lax.stop_gradient(jnp.where(alive, jnp.where(possible, density, -jnp.inf).max(), 0))
+        before = self.discount * swarm.score
+        after = before + jnp.where(possible, density - peak, 0)
+        weights = jnp.where(possible | ~alive, jnp.exp(after), 0)
+        # log Σ exp(before) is log(count) in value, and has the derivative of the mean.
+        conditional = peak + jnp.log(weights.mean()) - before.mean()
+        weights = lax.stop_gradient(weights)
+        ancestors = systematic(weights, self.offsets[row])
+
+        def inherit(tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda x: x.at[..., ancestors].get(mode="promise_in_bounds"), tree)
+
+        carried = [
+            {name: jnp.where(cells.closes[row], 0, view[name]) for name in past}
+            for cells, view, past in zip(self.cells, views, swarm.carried, strict=True)
+        ]
+        levels = {name: state.y[name] for name in self.tile.walker.structure.sizes}
+        state = inherit(state._replace(y=levels))._replace(
+            y=jax.tree.map(jnp.zeros_like, state.y) | inherit(levels)
+        )
+        now = Pass(
+            jnp.where(alive, conditional, -jnp.inf),
+            jnp.where(alive, weights.sum() ** 2 / jnp.sum(weights**2), 0),
+            failed.sum().astype(weights.dtype),
+        )
+        shown = ancestors[_spaced(self.kept, count, self.offsets[row])]
+        found, means = jax.tree.map(
+            lambda rows, new: rows.at[row].set(new),
+            (swarm.found, swarm.means),
+            (now, [mean[:, shown] for mean in means]),
+        )
+        score = inherit(after - lax.stop_gradient(after))
+        return _Swarm(swarm.walk._replace(state=state), inherit(carried), score, found, means)
+
+
+def _spaced(size: int, count: int, offset: Scalar) -> Int32[Array, " size"]:
+    """`size` of `count` particles, evenly spread, each as likely as any other."""
+    places = (jnp.arange(size, dtype=offset.dtype) + offset) * (count / max(size, 1))
+    return jnp.minimum(places.astype(jnp.int32), count - 1)
+
+
+class ParticleFilter(eqx.Module):
+    engine: Engine
+    cells: tuple[Cells, ...]
+    discount: Scalar
+
+    @property
+    def particles(self) -> int:
+        return self.engine.size
+
+    @property
+    def dt(self) -> Scalar:
+        return self.engine.grid.dt
+
+    @property
+    def record_times(self) -> Float[Array, " times"]:
+        return self.engine.grid.times
+
+    def _run(self, case: Case, key: PRNGKeyArray, kept: int) -> _Swarm:
+        moving, choosing = jax.random.split(key)
+        tile, times = self.engine.tile(case, self.cells, moving, "final"), self.engine.grid.times
+        offsets = jax.random.uniform(choosing, times.shape, times.dtype)
+        turn = _Turn(tile, case.observe, self.cells, offsets, self.discount, kept)
+        return repeat(turn, turn.start(), self.engine.blocks, self.engine.block)
+
+    def __call__(self, case: Case, key: PRNGKeyArray) -> Pass:
+        return self._run(case, key, 0).found
+
+    def cloud(self, case: Case, key: PRNGKeyArray, size: int) -> tuple[Pass, Cloud]:
+        filtering, choosing = jax.random.split(key)
+        swarm = self._run(case, filtering, size)
+        offset = jax.random.uniform(choosing, dtype=self.discount.dtype)
+        shown, y = _spaced(size, self.engine.size, offset), swarm.walk.state.y
+        last = {name: y[name][:, shown] for name in self.engine.structure.sizes}
+        return swarm.found, Cloud(swarm.means, last)
+
+    def discounted(self, discount: float) -> "ParticleFilter":
+        return dataclasses.replace(self, discount=jnp.asarray(discount, self.discount.dtype))

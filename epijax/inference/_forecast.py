@@ -1,0 +1,262 @@
+"""`forecast`: onward from the filtered state, with parameter, process and observation uncertainty."""
+
+import datetime
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from epijax._errors import InputError, blame, listing, warn
+from epijax._progress import progress
+from epijax._tracing import float_type
+from epijax.inference._distributions import NAMED, own_parameters
+from epijax.inference._filter import Engine
+from epijax.inference._fitted import Fit
+from epijax.inference._forecast_result import BATCHES, Forecast
+from epijax.inference._problem import Initial, Kernel, Observations, Problem, check_particles, pose
+from epijax.inference._records import Cells
+from epijax.inference._space import Space
+from epijax.io._scenario import Scenario
+from epijax.models._arrays import as_array
+from epijax.models._dynamics import Dynamics
+from epijax.models._knobs import INITIAL, Case, Knob
+from epijax.models._model import AbstractModel
+from epijax.models._observe import EXACT, Observe, check_observations
+from epijax.models._schedules import check_covered
+from epijax.solve import _devices
+from epijax.solve._brownian import check_key
+from epijax.solve._default_step import default_step
+from epijax.solve._ensemble import check_count
+from epijax.solve._grid import check_positive, make_grid
+from epijax.solve._jobs import Job
+from epijax.solve._loops import repeat
+
+MAX_TIMES = 100_000
+_PATHS = 16  # from each draw of the parameters
+_USUAL_HORIZON = 4  # reporting intervals
+
+
+class _Onward(eqx.Module):
+    """Filters one draw of the parameters, and carries some of its particles on."""
+
+    space: Space | None
+    base: Case
+    kernel: Kernel
+    engine: Engine
+    cells: tuple[Cells, ...]
+    settings: list[Array]
+    key: PRNGKeyArray
+    knobs: tuple[Knob, ...] = eqx.field(static=True)
+    series: int = eqx.field(static=True)
+
+    def __call__(self, item: tuple[Array, Array]) -> tuple:
+        point, number = item
+        case = self.base if self.space is None else self.space.case(self.base, point, self.series)
+        past, future = jax.random.split(jax.random.fold_in(self.key, number))
+        found, cloud = self.kernel.cloud(case, past, _PATHS)
+        for knob, setting in zip(self.knobs, self.settings, strict=True):
+            case = case.turned(knob, setting)
+        tile = self.engine.tile(case, self.cells, future, "paths")
+        carry = tile.start()
+        carry = carry._replace(state=carry.state._replace(y=carry.state.y | cloud.last))
+        walked = tile.finish(repeat(tile, carry, self.engine.blocks, self.engine.block))
+        sizes = self.engine.structure.sizes
+        x = {
+            name: y[:, 1:] if name in sizes else jnp.diff(y, axis=1)
+            for name, y in walked.each.items()
+        }
+        means = [
+            jax.vmap(jax.vmap(lambda t, x, c=c, o=o: c.gauge.mean(o, t, x)), (None, 0))(
+                tile.grid.times[1:], x
+            )
+            for o, c in zip(case.observe, self.cells, strict=True)
+        ]
+        failed = walked.failed | ~jnp.isfinite(found.conditional.sum())
+        return (
+            failed,
+            {name: x[name] for name in sizes},
+            means,
+            [own_parameters(o) for o in case.observe],
+        )
+
+
+_onward = Job(_Onward.__call__)
+
+
+def _reported(
+    observe: Observe, means: np.ndarray, p: dict[str, Any], rng: np.random.Generator
+) -> np.ndarray:
+    """Data as they would be reported, about the `means` of one draw."""
+    if observe.distribution in NAMED:
+        return NAMED[observe.distribution].sample(rng, means, p).astype(float)
+    if observe.distribution == EXACT or observe.sample is None:
+        return means
+    return np.asarray(observe.sample(rng, means, **p), float).reshape(means.shape)
+
+
+def _times(problem: Problem, series: int, horizon: Any, every: Any) -> np.ndarray:
+    record = problem.records[series]
+    gaps = [np.diff(np.r_[0, column.times])[-1] for column in record.columns]
+    totals = [gap for gap, cells in zip(gaps, record.cells, strict=True) if cells.gauge.flows]
+    every = max(totals or gaps) if every is None else float(check_positive("every", every))
+    horizon = float(
+        check_positive("horizon", _USUAL_HORIZON * every if horizon is None else horizon)
+    )
+    if any(abs(gap / every - 1) > 0.12 for gap in totals):
+        warn(
+            f"Totals are forecast over intervals of {every:g}, which are not those of all the data."
+        )
+    if horizon / every > MAX_TIMES:
+        raise InputError(
+            f"A horizon of {horizon:g} in steps of {every:g} is past the limit of {MAX_TIMES:,} times."
+        )
+    return record.times[-1] + every * np.arange(max(math.ceil(horizon / every - 1e-6), 1) + 1)
+
+
+def _changed(case: Case, changes: Mapping[str, Any]) -> tuple[Case, tuple[Knob, ...]]:
+    knobs = tuple(case.knob(text) for text in changes)
+    for knob, setting in zip(knobs, changes.values(), strict=True):
+        with blame(knob.text):
+            if any(name.startswith(INITIAL) for name, _ in knob.entries):
+                raise InputError(
+                    "A forecast starts from the filtered state, so this would change nothing."
+                )
+            case = case.turned(knob, setting)
+            check_observations(case.observe)
+            Dynamics.of(case.model)
+    return case, knobs
+
+
+def forecast(
+    fit: Fit | Scenario | AbstractModel,
+    horizon: float | None = None,
+    *,
+    key: PRNGKeyArray,
+    data: Any = None,
+    changes: Mapping[str, Any] | None = None,
+    every: float | None = None,
+    paths: int = 4096,
+    particles: int | None = None,
+    series: int = 0,
+    initial: Initial = None,
+    observe: Observations = None,
+    start: datetime.date | str | None = None,
+    time_unit: str | None = None,
+) -> Forecast:
+    """Forecast `horizon` beyond the last observation; by default four reporting intervals.
+
+    Args:
+        fit: or a scenario or a model, whose parameters are then taken as known. Those need `data`,
+            and take `initial`, `observe`, `start` and `time_unit` as `log_likelihood` does.
+        data: to filter in place of the data that were fitted, such as a longer series.
+        changes: settings by knob, which hold from the last observation on.
+        every: the time between forecasts, and the interval of totals. By default the data's last.
+        paths: rounded up to 16 from each draw of the parameters.
+        particles: of the filter that runs for each draw. By default the fit's, or 2,000.
+        series: which of several to forecast, counting from 0.
+    """
+    check_key(key)
+    draws = -(-check_count("paths", paths, 10_000_000, least=32) // _PATHS)
+    rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))
+    if isinstance(fit, Fit):
+        if any(x is not None for x in (initial, observe, start, time_unit)):
+            raise InputError(
+                "A fit has its own initial, observe, start and time_unit. Leave them out."
+            )
+        problem, space, found = fit._problem, fit._space, fit._findings
+        problem = problem if data is None else problem.with_data(data)
+        series = check_count("series", series, len(fit._problem.cases) - 1, least=0)
+        points = found.point + _balanced(rng, draws, len(found.point)) @ found.frame.T
+        case, dt, particles = fit._case(series), found.dt, particles or max(found.particles, 2)
+        _warn_of_fit(fit)
+    else:
+        if data is None:
+            raise InputError("A forecast starts from data. Give them, or give a fit.")
+        problem = pose(fit, initial, observe, None, None, start, time_unit).with_data(data)
+        series = check_count("series", series, len(problem.cases) - 1, least=0)
+        space, points, case = None, np.zeros((draws, 0)), problem.cases[series]
+        dt, particles = problem.step_for(problem.cases), particles or 2000
+
+    times, dtype = _times(problem, series, horizon, every), float_type(case.model)
+    later, knobs = _changed(case, changes or {})
+    check_covered(later.model, times[0], times[-1])
+    dynamics, kernel = (
+        Dynamics.of(later.model, lean=True),
+        problem.kernels(check_particles(particles), dt)[series],
+    )
+    if knobs or problem.exact:
+        state = jax.tree.map(lambda x: x[-1], kernel.states) if problem.exact else case.initial  # pyright: ignore[reportAttributeAccessIssue]
+        dt = min(dt, float(default_step(dynamics, state, times[0], times[-1], problem.solver)))
+    needed = 3 * draws * _PATHS * len(times) * sum(dynamics.structure.sizes.values()) * 8
+    if needed > 0.5 * _devices.host_memory():
+        raise InputError(
+            f"This forecast would take {needed / 1e9:,.0f} GB. Ask for fewer paths or times."
+        )
+    engine = Engine.of(dynamics.structure, problem.solver, make_grid(times, dt, dtype), _PATHS)
+    settings = [jnp.asarray(as_array(text, x), dtype) for text, x in (changes or {}).items()]
+    cells = problem.records[series].cells
+    onward = _Onward(
+        space, problem.cases[series], kernel, engine, cells, settings, key, knobs, series
+    )
+    with progress("Forecasting", draws) as advance:
+        items = points.astype(dtype), np.arange(draws, dtype=np.uint32)
+        found = _onward(
+            onward, items, _devices.batch_size(max(kernel.particles, 64), draws), advance
+        )
+    return _gathered(problem, series, times[1:], rng, *found)
+
+
+def _balanced(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
+    """Standard normal draws in opposite pairs, which stay in one batch."""
+    half = rng.standard_normal((-(-count // (2 * BATCHES)), 1, BATCHES, size))
+    return np.concatenate([half, -half], 1).reshape(-1, size)[:count]
+
+
+def _warn_of_fit(fit: Fit) -> None:
+    if not fit.converged:
+        warn(
+            "The fit has not converged, so neither its estimates nor their uncertainty can be trusted."
+        )
+    found = fit._findings
+    if vague := [
+        name for name, error in zip(fit._space.names, found.stderr, strict=True) if np.isnan(error)
+    ]:
+        warn(
+            f"The data hardly determine {listing(vague)}, and the forecast may not show all of the "
+            "uncertainty that follows. Compare forecasts with other values of those knobs."
+        )
+
+
+def _gathered(
+    problem: Problem, series: int, times: np.ndarray, rng: np.random.Generator,
+    failed: np.ndarray, states: dict, means: list, parameters: list,
+) -> Forecast:  # fmt: skip
+    kept, paths = np.flatnonzero(~failed.all(1)), {}
+    if len(np.unique(kept % BATCHES)) < 2:
+        raise InputError(
+            "Nearly every path of the forecast failed: the filter collapsed, or the model went negative or "
+            "non-finite. `epijax likelihood` shows where a filter collapses."
+        )
+    if failed.any():
+        warn(
+            f"{failed.sum():,} of {failed.size:,} paths are left out, because the filter collapsed for their "
+            "parameters or they turned negative or non-finite. That biases the forecast."
+        )
+    for entry, mean, p in zip(problem.cases[0].observe, means, parameters, strict=True):
+        if callable(entry.distribution) and entry.sample is None:
+            warn(
+                f"{entry.label} has no `sample`, so its forecast is of the mean, without observation error."
+            )
+        each = [
+            _reported(entry, mean[k][~failed[k]], {n: x[k] for n, x in p.items()}, rng)
+            for k in kept
+        ]
+        paths[entry.label] = np.concatenate(each)
+    for name in problem.structure.sizes:
+        paths[f"state:{name}" if name in paths else name] = states[name][~failed]
+    return Forecast(times, int(failed.sum()), paths, np.nonzero(~failed)[0], problem, series)

@@ -1,0 +1,93 @@
+"""The result of `forecast`."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from epijax._errors import InputError, listing, unknown
+from epijax._results import draw
+from epijax.inference._problem import Problem
+from epijax.models._arrays import as_array
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+QUANTILES = (0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975)
+BATCHES = 16
+
+Paths = Float[np.ndarray, "paths times groups"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Forecast:
+    """`forecast["cases"]` has the axes (paths, times, groups), for a column or a compartment.
+
+    A column's paths are data as they would be reported. If a column and a compartment share a name,
+    the compartment is "state:I". `failed_paths` are left out.
+    """
+
+    times: Float[np.ndarray, " times"]
+    failed_paths: int
+    _paths: dict[str, Paths]
+    _draws: np.ndarray  # the draw of the parameters behind each path
+    _problem: Problem
+    _series: int
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self._paths)
+
+    @property
+    def paths(self) -> int:
+        return len(self._draws) + self.failed_paths
+
+    def __getitem__(self, name: str) -> Paths:
+        if name not in self._paths:
+            raise unknown("column or compartment", name, self._paths)
+        return self._paths[name]
+
+    def to_pandas(self, quantiles: Sequence[float] = QUANTILES) -> "pd.DataFrame":
+        """A row to each series, time, group and quantile, with its Monte Carlo standard error."""
+        import pandas as pd
+
+        levels, tables = check_quantiles(quantiles), []
+        for name, values in self._paths.items():
+            # Paths from one draw are alike, so the error comes from batches of whole draws.
+            batches = [values[self._draws % BATCHES == k] for k in np.unique(self._draws % BATCHES)]
+            each = np.array([np.quantile(batch, levels, 0) for batch in batches])
+            columns = np.quantile(values, levels, 0), each.std(0, ddof=1) / math.sqrt(len(each))
+            index = [
+                [name],
+                self.times,
+                self._problem.labels(name, values.shape[-1], self._series),
+                levels,
+            ]
+            rows = pd.MultiIndex.from_product(index, names=["series", "time", "group", "quantile"])
+            cells = np.moveaxis(columns, (0, 1), (-1, -2)).reshape(-1, 2)
+            tables.append(pd.DataFrame(cells, rows, ["value", "stderr"]).reset_index())
+        table = pd.concat(tables, ignore_index=True)
+        if (dates := self._problem.calendar.dates(table["time"].to_numpy())) is not None:
+            table.insert(2, "date", dates)
+        return table
+
+    def plot(self) -> "Figure":
+        """A fan chart of each column, after its data."""
+        return draw("forecast", self)
+
+    def __repr__(self) -> str:
+        return (
+            f"Forecast({listing(self.names)}; {len(self.times)} times to {self.times[-1]:g}; "
+            f"{self.paths:,} paths, {self.failed_paths} failed)"
+        )
+
+
+def check_quantiles(quantiles: Any) -> np.ndarray:
+    levels = np.unique(as_array("quantiles", quantiles))
+    if not np.all((levels > 0) & (levels < 1)):
+        raise InputError(f"Quantiles are fractions between 0 and 1, such as 0.95; not {quantiles}.")
+    return levels

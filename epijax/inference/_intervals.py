@@ -1,0 +1,182 @@
+"""95% intervals for a fit's knobs, and what makes them doubtful."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax._errors import InputError, listing, unknown
+from epijax.inference._profile import EDGE, Profile, at_edge, profile
+from epijax.inference._space import Entries, Point, Space
+from epijax.inference._summit import WIDEST, Summit
+from epijax.inference._surface import Height, Surface
+from epijax.thresholds._growth_rate import Z95
+
+_SUSPECT = 0.3  # a standard error from which the ends of a range are worth a look
+_WEAK = 1.0  # and one from which the information matrix says little
+_RIDGE = 0.005  # the least eigenvalue of the correlation matrix; 1 − correlation for two knobs
+_MOST_UNASKED = 4  # profiles
+
+
+class Interval(NamedTuple):
+    """An estimate and its 95% interval: numbers, or arrays for a knob of several entries."""
+
+    value: Any
+    low: Any
+    high: Any
+
+    def __repr__(self) -> str:
+        if np.ndim(self.value):
+            return f"Interval(value={self.value}, low={self.low}, high={self.high})"
+        return f"{self.value:.4g} ({self.low:.4g} to {self.high:.4g})"
+
+
+class Ranges(NamedTuple):
+    """By entry. `how` is "information", "profile", "none" or "held"."""
+
+    low: Entries
+    high: Entries
+    stderr: Entries
+    how: list[str]
+    profiles: dict[int, Profile]  # by coordinate
+    weak: list[int]  # coordinates that the covariance describes badly
+    notes: list[str]
+
+
+def coordinates(space: Space, texts: Sequence[str]) -> list[int]:
+    """Those that `texts` name, each a free knob or one entry of it."""
+    choices = {part.knob.text: range(part.span.start, part.span.stop) for part in space.parts}
+    choices |= {name: [entry] for entry, name in enumerate(space.names)}
+    found = []
+    for text in texts:
+        if text not in choices:
+            raise unknown("free knob to profile", text, choices)
+        found += [space.free.index(entry) for entry in choices[text] if entry in space.free]
+    if any(_is_share(space, index) for index in found):
+        raise InputError("Shares move together, so one cannot be profiled. Leave them out.")
+    return list(dict.fromkeys(found))
+
+
+def _is_share(space: Space, index: int) -> bool:
+    return any(p.shares and p.span.start <= space.free[index] < p.span.stop for p in space.parts)
+
+
+def _wald(space: Space, top: Summit) -> tuple[Entries, Entries, Entries]:
+    """Symmetric where each entry is unconstrained, such as in a rate's logarithm."""
+    shown, held = space.shown, ~np.isfinite(space.limits.unbound(space.start))
+
+    def spread(view: Any) -> Entries:
+        with np.errstate(invalid="ignore"):
+            slopes = [
+                (view(top.point + 1e-4 * axis) - view(top.point - 1e-4 * axis)) / 2e-4
+                for axis in top.frame.T
+            ]
+        return np.where(held, 0, np.linalg.norm(slopes, axis=0))
+
+    value = space.entries(top.point)
+    centre, width = shown.unbound(value), Z95 * spread(lambda u: shown.unbound(space.entries(u)))
+    low, high = (np.where(held, value, shown.bound(centre + side * width)) for side in (-1, 1))
+    return low, high, spread(space.entries)
+
+
+def _ridges(
+    top: Summit, names: list[str], edges: dict[int, set[int]]
+) -> tuple[list[int], list[str]]:
+    """The coordinates that the data hardly determine, and warnings."""
+    covariance, notes = top.covariance, []
+    errors = np.sqrt(np.diag(covariance))
+    axes, lengths, _ = np.linalg.svd(top.frame)
+    flat = np.sum((axes * lengths)[:, lengths > 0.9 * WIDEST] ** 2, 1) > errors**2 / 2
+    weak = np.flatnonzero(flat | (errors > _WEAK)).tolist()
+    if loose := [names[k] for k in weak if not edges[k]]:
+        notes.append(
+            f"The data hardly determine {listing(loose)}: the likelihood is nearly flat along a ridge. "
+            "Hold one of them fixed, or give it a prior."
+        )
+    rest = np.setdiff1d(np.arange(len(errors)), weak)
+    if len(rest) > 1:
+        sizes, directions = np.linalg.eigh(
+            (covariance / np.outer(errors, errors))[np.ix_(rest, rest)]
+        )
+        if sizes[0] < _RIDGE:
+            tied = [
+                names[k]
+                for k in rest[np.abs(directions[:, 0]) > 0.25 * np.abs(directions[:, 0]).max()]
+            ]
+            notes.append(
+                f"There is a ridge in {listing(tied)}: a combination of them is known far better than "
+                "each. If it is curved, their intervals are too narrow; a profile will tell."
+            )
+    return weak, notes
+
+
+def _edge_note(space: Space, index: int, sides: set[int]) -> str:
+    entry = space.free[index]
+    ends = [(space.limits.low if side < 0 else space.limits.high)[entry] for side in sorted(sides)]
+    if len(ends) == 2:
+        return (
+            f"The data say nothing about {space.names[entry]}. Hold it fixed, or give it a prior."
+        )
+    return (
+        f"{space.names[entry]} cannot be told from {ends[0]:g}, the end of its range, so its estimate "
+        "means little. Read its interval as a one-sided bound."
+    )
+
+
+def intervals(
+    surface: Surface, top: Summit, height: Height, asked: list[int] | None, rng: np.random.Generator
+) -> Ranges:
+    """With `asked` None, a few coordinates that the information matrix cannot serve are profiled."""
+    space, sound = surface.space, bool(np.isfinite(top.shortfall) and np.isfinite(height.value))
+    low, high, stderr = _wald(space, top)
+    how = ["information" if moved else "held" for moved in stderr != 0]
+    if not sound:
+        nothing = np.where(stderr != 0, np.nan, low)
+        return Ranges(
+            nothing,
+            nothing,
+            nothing * 0,
+            ["none" if x != 0 else "held" for x in stderr],
+            {},
+            [],
+            [],
+        )
+    errors = np.sqrt(np.diag(top.covariance))
+    edges = {
+        k: {side for side in (-1, 1) if error > _SUSPECT and at_edge(surface, top, height, k, side)}
+        for k, error in enumerate(errors)
+    }
+    weak, notes = _ridges(top, [space.names[entry] for entry in space.free], edges)
+    weak = sorted({*weak, *(k for k, sides in edges.items() if sides)})
+    notes += [_edge_note(space, k, sides) for k, sides in edges.items() if sides]
+    unasked = [k for k in weak if not _is_share(space, k)][:_MOST_UNASKED]
+    profiles = {
+        k: profile(surface, top, height, k, edges[k], rng)
+        for k in (unasked if asked is None else asked)
+    }
+
+    for k in {*weak, *profiles}:
+        entry = space.free[k]
+        if k in weak:
+            stderr[entry] = np.nan
+        if k in profiles:
+            with np.errstate(all="ignore"):
+                low[entry], high[entry] = (space.entries(end)[entry] for end in profiles[k].ends)
+            how[entry] = "profile"
+        else:
+            low[entry], high[entry], how[entry] = (
+                space.shown.low[entry],
+                space.shown.high[entry],
+                "none",
+            )
+    if shaky := [space.names[space.free[k]] for k, found in profiles.items() if not found.sound]:
+        notes.append(
+            f"Some climbs along the profile of {listing(shaky)} failed, so its interval may be too narrow."
+        )
+    return Ranges(low, high, stderr, how, profiles, weak, notes)
+
+
+def extremes(top: Summit, ranges: Ranges) -> list[Point]:
+    """The ends of the profiles of weak coordinates, where the covariance does not reach."""
+    ends = [end for k in ranges.weak if k in ranges.profiles for end in ranges.profiles[k].ends]
+    return [np.clip(end, top.point - EDGE, top.point + EDGE) for end in ends]

@@ -1,0 +1,91 @@
+"""From data, in any of the forms that users give, to a column for each observation."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epijax._errors import InputError, blame, unknown
+from epijax._tracing import known
+from epijax.inference._records import Column
+from epijax.io._calendar import Calendar
+from epijax.io._schema import Document
+from epijax.io._series import Series
+from epijax.io.tables._options import SeriesOptions
+from epijax.models._arrays import as_array
+from epijax.models._observe import Observe
+
+_FORMS = (
+    "a file, a DataFrame, a Series, (times, values), or a dict of the last two by column; for "
+    "several independent series, a list of any of those"
+)
+
+
+def _model_times(times: Any, calendar: Calendar) -> np.ndarray:
+    values = known(times)
+    if values is None:
+        raise InputError(
+            "The data's times must be fixed numbers: close over them, as NumPy arrays."
+        )
+    if values.dtype.kind == "M":
+        values = values.astype("datetime64[s]")
+    if values.ndim != 1 or not len(values):
+        raise InputError("The data's times must be a list of numbers or dates.")
+    if values.dtype.kind not in "fiu":
+        values = np.array([calendar.time(time) for time in values.tolist()])
+    if not (np.isfinite(values).all() and np.all(np.diff(values) > 0)):
+        raise InputError("The data's times must be finite and increase. Sort them.")
+    return values.astype(float)
+
+
+def _column(source: Any, calendar: Calendar) -> Column:
+    if isinstance(source, Series):
+        times, gone = _model_times(source.times, calendar), source.missing
+        lower, upper = (np.where(gone, np.nan, bound) for bound in (source.lower, source.upper))
+        return Column(times, lower, upper, source.groups, source._first_is_total)
+    if not (isinstance(source, tuple) and len(source) == 2):
+        raise InputError(f"data must be {_FORMS}; not a {type(source).__name__}.")
+    times, values = _model_times(source[0], calendar), as_array("The data's values", source[1])
+    if values.ndim not in (1, 2) or len(values) != len(times):
+        raise InputError(
+            f"For {len(times)} times the values must have the shape ({len(times)},) or "
+            f"({len(times)}, groups), not {values.shape}."
+        )
+    values = values.reshape(len(times), -1)
+    return Column(times, values, values, None, False)
+
+
+def _options(document: Document | None, index: int) -> SeriesOptions:
+    if document is None:
+        return SeriesOptions()
+    if not document.observe:
+        return document.data
+    shared, own = document.data, document.observe[index]
+    cumulative = shared.cumulative if own.cumulative is None else own.cumulative
+    return shared.model_copy(update={"where": shared.where | own.where, "cumulative": cumulative})
+
+
+def read_columns(
+    data: Any, observe: tuple[Observe, ...], calendar: Calendar, document: Document | None
+) -> list[Column]:
+    """One series. A table is read with the options of `document`, if there is one."""
+    if isinstance(data, Mapping):
+        for entry in observe:
+            if entry.label not in data:
+                raise unknown("column", entry.label, map(str, data))
+        sources = [data[entry.label] for entry in observe]
+    elif isinstance(data, str | os.PathLike) or hasattr(data, "columns"):
+        from epijax.io.tables._read import read  # which needs pandas
+
+        names = [[o.column] if isinstance(o.column, str) else list(o.column) for o in observe]
+        sources = [read(data, name, _options(document, k)) for k, name in enumerate(names)]
+    elif len(observe) > 1:
+        raise InputError(f"With several observations, data must name its columns: give {_FORMS}.")
+    else:
+        sources = [data]
+    columns = []
+    for entry, source in zip(observe, sources, strict=True):
+        with blame(f"Observing {entry.label}"):
+            columns.append(_column(source, calendar))
+    return columns

@@ -1,0 +1,205 @@
+"""The likelihood of a path whose every compartment is seen exactly and often.
+
+Each transition is taken as normal, in the logarithms where the state stays above 0. Its mean and
+covariance come from the positive step, by Stirling's interpolation in the Brownian increments
+(Nørgaard, Poulsen & Ravn 2000), so noise that flows share is correlated as it should be.
+"""
+
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from epijax._errors import InputError, listing, warn
+from epijax._tracing import has_tracer
+from epijax.inference._filter import Cloud, Pass
+from epijax.inference._records import Record
+from epijax.models._dynamics import Dynamics
+from epijax.models._flows import State
+from epijax.models._knobs import Case
+from epijax.models._observe import EXACT, Observe
+from epijax.models._structure import Structure
+from epijax.solve._default_step import pace
+from epijax.solve._positive import Positive
+from epijax.solve._stepper import Stepper
+from epijax.solve._walk import Scalar
+
+Flat = Float[Array, " entries"]
+Square = Float[Array, "entries entries"]
+
+MAX_ENTRIES = 400
+_REACH = math.sqrt(3)  # matches a normal's fourth moment
+_BATCH_ENTRIES = 2**18
+_DENSE = 0.5  # the longest usual gap, as a share of the fastest time scale
+
+
+def _independent(covariance: Square) -> Bool[Array, " entries"]:
+    """The entries, taken in order, that have noise beyond what the earlier ones explain."""
+    floor = float(jnp.finfo(covariance.dtype).eps) ** 0.6 * jnp.diag(covariance)
+
+    def eliminate(left: Square, k: Array) -> tuple[Square, Array]:
+        own = left[k, k] > floor[k]
+        return left - jnp.where(own, jnp.outer(left[k], left[k] / left[k, k]), 0), own
+
+    return lax.scan(eliminate, covariance, jnp.arange(len(covariance)))[1]
+
+
+class Transitions(eqx.Module):
+    """`states` are whole, at the given `rows` of a record."""
+
+    record_times: Float[Array, " times"]
+    gaps: Float[Array, " rows-1"]
+    states: dict[str, Float[Array, "rows groups"]]
+    rows: Int[Array, " rows"]
+    structure: Structure = eqx.field(static=True)
+
+    particles: ClassVar = 1
+
+    @property
+    def times(self) -> Float[Array, " rows"]:
+        return self.record_times[self.rows]
+
+    @property
+    def dt(self) -> Scalar:
+        return self.gaps.max()
+
+    @property
+    def _logarithmic(self) -> bool:
+        return not (self.structure.may_go_negative or self.structure.demographic)
+
+    def _flat(self, y: State) -> Flat:
+        # The infected come first: of two that share one noise, they show it more sharply.
+        names = sorted(self.structure.sizes, key=lambda name: name not in self.structure.infected)
+        return jnp.concatenate([y[name] for name in names])
+
+    def _scaled(self, y: State) -> Flat:
+        x = self._flat(y)
+        return jnp.log(jnp.where(x > 0, x, 1)) if self._logarithmic else x
+
+    def _one(self, dynamics: Dynamics, t: Scalar, h: Scalar, y: State, end: State) -> Scalar:
+        stepper, width = Stepper(dynamics, Positive()), self.structure.width
+        axes = _REACH * jnp.sqrt(h) * jnp.eye(width, dtype=h.dtype)
+        increments = jnp.concatenate([jnp.zeros((1, width), h.dtype), axes, -axes])
+        ends = jax.vmap(lambda dw: self._scaled(stepper(t, h, y, None, dw)[0]))(increments)
+        centre, up, down = ends[0], ends[1 : width + 1], ends[width + 1 :]
+        mean = centre + jnp.sum(up + down - 2 * centre[None], 0) / (2 * _REACH**2)
+        slopes = (up - down) / (2 * _REACH)
+
+        # An entry that the others' noise determines has no density of its own, and is left out.
+        during = dynamics.during(t, h)
+        kicks = lax.stop_gradient(jax.vmap(lambda dw: self._flat(during.kick(t, y, dw)))(axes))
+        sizes = jnp.abs(kicks).max(0, keepdims=True)
+        kicks = kicks / jnp.where(sizes > 0, sizes, 1)
+        used = _independent(jnp.matmul(kicks.T, kicks, precision="highest"))
+        slopes = jnp.where(used[None], slopes, 0)
+        covariance = jnp.matmul(slopes.T, slopes, precision="highest") + jnp.diag(~used)
+        root, seen = jnp.linalg.cholesky(covariance), self._scaled(end)
+        z = solve_triangular(root, jnp.where(used, seen - mean, 0), lower=True)
+        terms = -(z**2 + math.log(2 * math.pi)) / 2 - jnp.log(jnp.diag(root))
+        if self._logarithmic:
+            terms = jnp.where(self._flat(end) > 0, terms - seen, -jnp.inf)
+        return jnp.sum(jnp.where(used, terms, 0))
+
+    def __call__(self, case: Case, key: PRNGKeyArray) -> Pass:
+        dynamics = Dynamics(case.model, self.structure)
+        starts, ends = ({n: x[part] for n, x in self.states.items()} for part in np.s_[:-1, 1:])
+        entries = sum(self.structure.sizes.values())
+        densities = lax.map(
+            jax.checkpoint(lambda step: self._one(dynamics, *step)),
+            (self.times[:-1], self.gaps, starts, ends),
+            batch_size=min(max(_BATCH_ENTRIES // entries**2, 1), len(self.gaps)),
+        )
+        zeros = jnp.zeros_like(self.record_times)
+        densities = jnp.where(jnp.isnan(densities), -jnp.inf, densities)
+        return Pass(zeros.at[self.rows[1:]].set(densities), zeros + jnp.nan, zeros)
+
+    def cloud(self, case: Case, key: PRNGKeyArray, size: int) -> tuple[Pass, Cloud]:
+        """The state is known, so in place of filtered means come draws of each next state."""
+        stepper = Stepper(Dynamics(case.model, self.structure), Positive())
+        z = jax.random.normal(key, (len(self.gaps), size, self.structure.width), self.gaps.dtype)
+
+        def ahead(t: Scalar, h: Scalar, y: State, z: Array) -> State:
+            return jax.vmap(lambda z: stepper(t, h, y, None, jnp.sqrt(h) * z)[0], 0, -1)(z)
+
+        starts = {name: x[:-1] for name, x in self.states.items()}
+        drawn = jax.vmap(ahead)(self.times[:-1], self.gaps, starts, z)
+        means = [
+            jnp.full((len(self.record_times), *x.shape[1:]), jnp.nan, x.dtype)
+            .at[self.rows[1:]]
+            .set(x)
+            for x in (drawn[str(entry.of)] for entry in case.observe)
+        ]
+        last = {name: jnp.repeat(x[-1][:, None], size, 1) for name, x in self.states.items()}
+        return self(case, key), Cloud(means, last)
+
+    def discounted(self, discount: float) -> "Transitions":
+        return self
+
+
+def is_exact(observe: tuple[Observe, ...]) -> bool:
+    return any(entry.distribution == EXACT for entry in observe)
+
+
+def transitions(record: Record, case: Case, structure: Structure) -> Transitions:
+    sizes, cells = (
+        structure.sizes,
+        dict(zip((o.of for o in case.observe), record.cells, strict=True)),
+    )
+    widths = {name: entry.gauge.width for name, entry in cells.items()}
+    if (
+        widths != sizes
+        or any(o.distribution != EXACT for o in case.observe)
+        or len(case.observe) > len(sizes)
+    ):
+        raise InputError(
+            f"Exact data must give each of {listing(sizes)} once, in every group, and nothing else. "
+            "For part of the state, choose a distribution such as normal."
+        )
+    if not structure.channels:
+        raise InputError("Exact data have no likelihood under a model without noise. Give it some.")
+    if sum(sizes.values()) > MAX_ENTRIES:
+        raise InputError(f"The limit for exact data is {MAX_ENTRIES} compartments over all groups.")
+    states: dict = {name: cells[name].lower for name in sizes}
+    rows = np.flatnonzero(np.isin(record.times, record.columns[0].times))
+    if not has_tracer(states):
+        states = jax.device_get(states)
+        seen = ~np.isnan(np.concatenate(list(states.values()), 1))
+        rows = np.flatnonzero(seen.all(1))
+        if partial := np.sum(seen.any(1)) - len(rows):
+            warn(f"{partial:,} time(s) lack part of the state, so their other values are not used.")
+        if not structure.may_go_negative and any(np.any(x < 0) for x in states.values()):
+            raise InputError("Exact data cannot be negative under this model. Check the table.")
+    if len(rows) < 2:
+        raise InputError("Exact data need the whole state at two times or more.")
+    dtype, times = record.cells[0].lower.dtype, record.times[rows]
+    return Transitions(
+        jnp.asarray(record.times, dtype),
+        jnp.asarray(np.diff(times), dtype),
+        {name: jnp.asarray(x[rows]) for name, x in states.items()},
+        jnp.asarray(rows),
+        structure,
+    )
+
+
+@eqx.filter_jit
+def _coarseness(kernel: Transitions, case: Case) -> Scalar:
+    dynamics = Dynamics(case.model, kernel.structure)
+    looks = jnp.linspace(0, len(kernel.gaps) - 1, 32).astype(int)
+    at = (kernel.times[looks], {name: x[looks] for name, x in kernel.states.items()})
+    return jnp.median(lax.map(lambda at: pace(dynamics, *at), at) * kernel.gaps[looks])
+
+
+def doubt_of_density(kernel: Transitions, case: Case) -> list[str]:
+    share = float(_coarseness(kernel, case))
+    if not share > _DENSE:
+        return []
+    return [
+        f"The data are too sparse for the transition likelihood: a usual gap is {share:.2g} times the "
+        "model's fastest time scale. Observe them with a small normal or lognormal error instead."
+    ]

@@ -1,0 +1,126 @@
+"""The envelope of a fit file: versioned JSON that holds a scenario at its fitted values."""
+
+import inspect
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epijax._errors import InputError, blame
+from epijax.io._build import CUSTOM, MODELS
+from epijax.io._files import read_bytes, unicode_encoding
+from epijax.io._schema import FORMAT, Document
+from epijax.models._custom import CustomModel
+from epijax.models._knobs import Case
+from epijax.models._schedules import AbstractSchedule, Seasonal, schedules
+
+FIT_FORMAT = 1
+MAX_BYTES = 500 * 10**6
+_KEY = "epijax_fit"
+
+
+def is_fit_file(path: Path) -> bool:
+    """No TOML file starts with a brace."""
+    try:
+        if not path.is_file():  # a pipe could be read only once
+            return False
+        with path.open("rb") as file:
+            start = file.read(400)
+    except (OSError, ValueError):
+        return False
+    return start.decode(unicode_encoding(start) or "utf-8", "ignore").lstrip().startswith("{")
+
+
+def read_fit_file(path: Path) -> dict[str, Any]:
+    data = read_bytes(path, MAX_BYTES)
+    with blame(path):
+        try:
+            content = json.loads(data)
+        except (ValueError, RecursionError) as error:
+            raise InputError(
+                f"This is not a whole fit file ({error}). Save one with `epijax fit --out`."
+            ) from None
+        version = content.get(_KEY) if isinstance(content, dict) else None
+        if not isinstance(version, int) or version < 1:
+            raise InputError("This is not a fit file. Save one with `epijax fit --out`.")
+        if version > FIT_FORMAT:
+            raise InputError(
+                f"It has fit format {version}, and this epijax reads up to {FIT_FORMAT}. "
+                "Upgrade epijax."
+            )
+    return content
+
+
+def write_fit_file(path: Path, content: Mapping[str, Any]) -> None:
+    lines = [
+        f"{json.dumps(key)}: {json.dumps(_spelt(value), allow_nan=False)}"
+        for key, value in {_KEY: FIT_FORMAT, **content}.items()
+    ]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+
+
+def _spelt(value: Any) -> Any:
+    """`value` in JSON's types, with "inf", "-inf" and "nan" for what it has no number for."""
+    if isinstance(value, Mapping):
+        return {key: _spelt(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_spelt(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _written(value: Any) -> Any:
+    """A parameter as a scenario states it."""
+    if not isinstance(value, AbstractSchedule):
+        return value if isinstance(value, str) else np.asarray(value).tolist()
+    layers: list[Any] = schedules(value)
+    table = {"base": _written(layers[-1].base)}
+    for layer in layers:
+        parts = (
+            ("amplitude", "period", "peak") if isinstance(layer, Seasonal) else ("times", "values")
+        )
+        table[layer.kind] = {part: _written(getattr(layer, part)) for part in parts}
+    return table
+
+
+def as_document(case: Case, source: Document | None, **top: Any) -> dict[str, Any] | None:
+    """`case` as a scenario that needs no other file, or None if part of it is Python code.
+
+    `source` is the scenario that it came from, if any.
+    """
+    model, initial, observe = case
+    kinds = {kind: name for name, kind in MODELS.items()}
+    if isinstance(model, CustomModel) and source is not None:
+        name, stated = CUSTOM, model.parameters
+    elif type(model) in kinds:
+        arguments = list(inspect.signature(type(model).__init__).parameters)[1:]
+        name = kinds[type(model)]
+        stated = {key: getattr(model, key) for key in arguments if key != "demographic_noise"}
+    else:
+        return None
+    parts = [*stated.values(), *(part for o in observe for part in (o.of, o.distribution))]
+    code = any(callable(part) and not isinstance(part, AbstractSchedule) for part in parts)
+    if code or any(layer.pinned is not None for layer in schedules(model)):
+        return None
+    kept = (
+        {} if source is None else source.model_dump(mode="json", by_alias=True, exclude_unset=True)
+    )
+    reading = kept.get("observe") or [{}] * len(observe)
+    return {key: kept[key] for key in ("structure", "simulate", "data", "fit") if key in kept} | {
+        "format": FORMAT,
+        "model": name,
+        **{key: value for key, value in top.items() if value is not None},
+        "demographic_noise": bool(getattr(model, "demographic_noise", False)),
+        "parameters": {key: _written(value) for key, value in stated.items()},
+        "initial": {key: _written(value) for key, value in initial.items()},
+        "observe": [
+            options
+            | {"column": o.column, "of": o.of, "distribution": o.distribution}
+            | {key: _written(value) for key, value in o.parameters.items()}
+            for o, options in zip(observe, reading, strict=True)
+        ],
+    }

@@ -1,0 +1,72 @@
+"""Panels that show a problem's data, one to each column and group."""
+
+from typing import NamedTuple
+
+import matplotlib.dates
+import numpy as np
+from matplotlib.axes import Axes
+
+from epijax.inference._problem import Problem
+from epijax.report._style import GREY, text, time_label
+
+MOST_PANELS = 18
+
+
+class View(NamedTuple):
+    """One group of one observation."""
+
+    problem: Problem
+    series: int
+    index: int
+    group: int
+
+    @property
+    def name(self) -> str:
+        return self.problem.cases[0].observe[self.index].label
+
+    def clock(self, times: np.ndarray) -> np.ndarray:
+        dates = self.problem.calendar.dates(times)
+        return times if dates is None else dates
+
+    def show_data(self, panel: Axes, since: float = 0) -> None:
+        column = self.problem.records[self.series].columns[self.index]
+        rows, width = column.times >= since, column.lower.shape[1]
+        times = self.clock(column.times[rows])
+        lower, upper = (np.asarray(x)[rows, self.group] for x in (column.lower, column.upper))
+        size = 5 if len(times) < 150 else 2
+        panel.plot(
+            times, np.where(lower == upper, lower, np.nan), ".k", markersize=size, label="data"
+        )
+        if (ranged := lower < upper).any():
+            bound = np.where(np.isfinite(upper), upper, lower)[ranged]
+            panel.plot(
+                times[ranged],
+                bound,
+                "v",
+                color=GREY,
+                fillstyle="none",
+                label="censored, at its bound",
+            )
+        dated = times.dtype.kind == "M"
+        label = self.problem.labels(self.name, width, self.series)[self.group]
+        named = label if label in self.name.split(", ") else f"{self.name}, {label}"
+        panel.set(
+            xlabel="Date" if dated else time_label(self.problem.calendar.unit),
+            ylabel=text(named if width > 1 else self.name),
+        )
+        if dated:
+            ticks = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=6)
+            panel.xaxis.set(
+                major_locator=ticks, major_formatter=matplotlib.dates.ConciseDateFormatter(ticks)
+            )
+
+
+def views(problem: Problem, series: int) -> tuple[list[View], str]:
+    """As many as a figure can hold, and words for its title if that is not all."""
+    every = [
+        View(problem, series, index, group)
+        for index, cells in enumerate(problem.records[series].cells)
+        for group in range(cells.gauge.width)
+    ]
+    cut = f" (the first {MOST_PANELS} of {len(every)} groups)" * (len(every) > MOST_PANELS)
+    return every[:MOST_PANELS], cut

@@ -1,0 +1,71 @@
+"""The diagnostic figure of a fit."""
+
+import itertools
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epijax.inference._fitted import Fit
+from epijax.inference._profile import CUTOFF
+from epijax.report._data_panels import views
+from epijax.report._simulation_plot import fan
+from epijax.report._style import COLOURS, GREY, panels, text
+
+
+def _trace(fit: Fit, heights: Axes, knobs: Axes) -> None:
+    found, names = fit._findings, fit._space.names
+    below = found.log_likelihood[0] + found.log_prior - found.trace[:, 0]
+    heights.plot(below, color=COLOURS[0], linewidth=1)
+    heights.set_yscale("symlog", linthresh=1)
+    heights.invert_yaxis()
+    heights.set(xlabel="Iteration", ylabel="Log-likelihood below the maximum")
+    final, styles = fit._space.entries(found.point), itertools.product(["-", "--", ":"], COLOURS)
+    for entry, (dashes, colour) in zip(fit._space.free, itertools.cycle(styles)):
+        ratio = found.trace[:, 1 + entry] / (final[entry] or 1)
+        knobs.plot(ratio, color=colour, linestyle=dashes, linewidth=1, label=text(names[entry]))
+    knobs.set(xlabel="Iteration", ylabel="Knob ÷ its estimate")
+    if np.all(fit._space.limits.low >= 0):
+        knobs.set_yscale("log")
+    if len(fit._space.free) <= 10:
+        knobs.legend(frameon=False, fontsize="x-small")
+
+
+def _profile(panel: Axes, name: str, rows: np.ndarray) -> None:
+    rows = rows[np.isfinite(rows[:, 1])]
+    panel.errorbar(
+        rows[:, 0], -rows[:, 1], 2 * rows[:, 2], color=COLOURS[0], marker=".", linewidth=1
+    )
+    panel.axhline(-CUTOFF, color=GREY, linestyle=":", label="95% cutoff")
+    panel.set(xlabel=text(name), ylabel="Profile log-likelihood", ylim=(-3 * CUTOFF, 1))
+    panel.legend(frameon=False, fontsize="small")
+
+
+def plot(fit: Fit, series: int) -> Figure:
+    samples, problem, profiles = fit._filtered(series), fit._problem, fit._findings.profiles
+    shown, cut = views(problem, series)
+    figure, axes = panels(len(shown) + 2 + len(profiles))
+    record, what = problem.records[series], "next state" if problem.exact else "filtered mean"
+    for panel, view in zip(axes, shown, strict=False):
+        cells = record.cells[view.index]
+        # A total is drawn where its own intervals end, from the first that the data cover.
+        rows = np.asarray(cells.closes) & (record.times >= record.columns[view.index].times[0])
+        rows = rows if cells.gauge.flows else np.ones_like(rows)
+        fan(
+            panel,
+            view.clock(record.times[rows]),
+            samples[view.index][rows, view.group].T,
+            COLOURS[0],
+            what,
+        )
+        view.show_data(panel)
+    axes[0].legend(frameon=False, fontsize="small")
+    _trace(fit, *axes[len(shown) : len(shown) + 2])
+    for panel, profile in zip(axes[len(shown) + 2 :], profiles.items(), strict=True):
+        _profile(panel, *profile)
+    state = "converged" if fit.converged else "NOT converged"
+    figure.suptitle(
+        f"Log-likelihood {fit.log_likelihood!r}, {state}. Bands hold 50% and 90%{cut}",
+        fontsize="medium",
+    )
+    return figure

@@ -1,0 +1,31 @@
+"""The figure of a likelihood by time."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from epijax._results import estimate
+from epijax.inference._likelihood import Likelihood
+from epijax.report._style import COLOURS, panels, time_label
+
+
+def plot(found: Likelihood, time_unit: str | None) -> Figure:
+    table, filtered = found.to_pandas(), found.particles > 1
+    figure, axes = panels(1 + filtered)
+    for series, rows in table.groupby("series"):
+        colour = COLOURS[int(str(series)) % len(COLOURS)]
+        style = {"color": colour, "marker": ".", "linewidth": 1, "label": f"series {series}"}
+        axes[0].errorbar(rows["time"], rows["conditional"], 2 * rows["conditional_stderr"], **style)
+        for time in rows["time"][~np.isfinite(rows["conditional"])]:
+            axes[0].axvline(time, color=colour, linestyle=":")
+        if filtered:
+            axes[1].plot(rows["time"], rows["ess"], **style)
+    axes[0].set(xlabel=time_label(time_unit), ylabel="Log-likelihood given earlier data")
+    if filtered:
+        axes[1].set(xlabel=time_label(time_unit), ylabel="Effective particles", yscale="log")
+    if 1 < table["series"].nunique() <= len(COLOURS):
+        axes[0].legend(frameon=False, fontsize="small")
+    impossible = "" if np.isfinite(found.value) else "; dotted where the data are impossible"
+    figure.suptitle(
+        f"Log-likelihood {estimate(found.value, found.stderr)}{impossible}", fontsize="medium"
+    )
+    return figure
