@@ -5,8 +5,8 @@ import numpy as np
 
 import epijax as ej
 
-TRUTH = {"transmission": 5e-6, "noise_i": 0.15}
-REPORTING, SIZE, DAYS = 0.4, 30, 45
+TRUTH = {"transmission": 5e-6, "noise_i": 0.25}
+REPORTING, SIZE, DAYS = 0.4, 100, 45
 
 jax.config.update("jax_enable_x64", True)
 scenario = ej.load_scenario("outbreak")

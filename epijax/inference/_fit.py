@@ -27,7 +27,7 @@ from epijax.inference._problem import (
     pose,
 )
 from epijax.inference._space import Point, Space, make_space
-from epijax.inference._summit import Summit, summit
+from epijax.inference._summit import NOISY, Summit, summit
 from epijax.inference._surface import Height, Surface
 from epijax.io._scenario import Scenario
 from epijax.io._schema import FitSection
@@ -59,37 +59,38 @@ def _step(surface: Surface, point: Point) -> Any:
     return None if surface.problem.exact else surface.problem.step_for(surface.cases(point))
 
 
-def _enough_particles(surface: Surface, point: Point, dt: Any, asked: int | None) -> int:
+def _enough_particles(surface: Surface, point: Point, dt: Any, choices: Sequence[int]) -> int:
     """The fewest with which the log-likelihood scatters by less than 1, if any."""
-    if asked is not None or not surface.random:
-        return asked or _PARTICLES[0]
-    for count in _PARTICLES[:-1]:
+    for count in choices[:-1]:
         with np.errstate(invalid="ignore"):
             if surface.using(count, dt).values(np.tile(point, (12, 1))).std(ddof=1) < 1:
                 return count
-    return _PARTICLES[-1]
+    return choices[-1]
 
 
 def _climb(surface: Surface, start: Point, settings: _Settings, rng: np.random.Generator) -> _Climb:
     trace: Trace = []
     settings.say("searching")
     point = scout(surface, start, rng, trace)
-    dt, particles = _step(surface, point), settings.particles or _PARTICLES[0]
+    dt = _step(surface, point)
+    choices = (
+        [settings.particles] if settings.particles else _PARTICLES[: 3 if surface.random else 1]
+    )
     settings.say("climbing")
-    point = ascend(surface.using(particles, dt, settings.discount), point, trace)
+    point = ascend(surface.using(choices[0], dt, settings.discount), point, trace)
     # From here on the gradient is the consistent one, as the information matrix needs.
     settings.say("finding the maximum")
     while True:
-        particles = _enough_particles(surface, point, dt, settings.particles)
+        particles = _enough_particles(surface, point, dt, choices)
         surface = surface.using(particles, dt)
         top = summit(surface, point, rng, trace)
-        if (
-            dt is None
-            or not np.isfinite(top.shortfall)
-            or (needed := _step(surface, top.point)) > dt / 2.1
-        ):
+        needed = _step(surface, top.point) if np.isfinite(top.shortfall) else dt
+        if dt is not None and needed < dt / 2.1:
+            point, dt = top.point, needed
+        elif top.trouble == NOISY and particles < choices[-1]:
+            point, choices = top.point, [count for count in choices if count > particles]
+        else:
             return _Climb(surface, top, surface.height(top.point, 3 * _PRECISION), trace)
-        point, dt = top.point, needed
 
 
 def _step_doubts(best: _Climb) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epijax._errors import InputError, listing, unknown
-from epijax.inference._profile import EDGE, Profile, at_edge, profile
+from epijax.inference._profile import EDGE, Profile, Profiler
 from epijax.inference._space import Entries, Point, Space
 from epijax.inference._summit import WIDEST, Summit
 from epijax.inference._surface import Height, Surface
@@ -79,48 +79,43 @@ def _wald(space: Space, top: Summit) -> tuple[Entries, Entries, Entries]:
     return low, high, spread(space.entries)
 
 
-def _ridges(
-    top: Summit, names: list[str], edges: dict[int, set[int]]
-) -> tuple[list[int], list[str]]:
-    """The coordinates that the data hardly determine, and warnings."""
-    covariance, notes = top.covariance, []
-    errors = np.sqrt(np.diag(covariance))
+def _flat(top: Summit) -> list[int]:
+    """The coordinates that lie along a direction in which the surface is nearly level."""
+    variances = np.diag(top.covariance)
     axes, lengths, _ = np.linalg.svd(top.frame)
-    flat = np.sum((axes * lengths)[:, lengths > 0.9 * WIDEST] ** 2, 1) > errors**2 / 2
-    weak = np.flatnonzero(flat | (errors > _WEAK)).tolist()
-    if loose := [names[k] for k in weak if not edges[k]]:
+    level = np.sum((axes * lengths)[:, lengths > 0.9 * WIDEST] ** 2, 1)
+    return np.flatnonzero((level > variances / 2) | (variances > _WEAK**2)).tolist()
+
+
+def _notes(
+    space: Space, top: Summit, edges: list[set[int]], flat: list[int], weak: list[int]
+) -> list[str]:
+    names, notes = [space.names[entry] for entry in space.free], []
+    for k, sides in enumerate(edges):
+        if len(sides) == 1:
+            end = (space.shown.low if -1 in sides else space.shown.high)[space.free[k]]
+            notes.append(
+                f"{names[k]} cannot be told from {end:g}, the end of its range, so its estimate means "
+                "little. Read its interval as a one-sided bound."
+            )
+    if loose := [names[k] for k in weak if len(edges[k]) == 2 or (k in flat and not edges[k])]:
         notes.append(
             f"The data hardly determine {listing(loose)}: the likelihood is nearly flat along a ridge. "
             "Hold one of them fixed, or give it a prior."
         )
-    rest = np.setdiff1d(np.arange(len(errors)), weak)
+    rest = np.setdiff1d(np.arange(len(names)), weak)
     if len(rest) > 1:
-        sizes, directions = np.linalg.eigh(
-            (covariance / np.outer(errors, errors))[np.ix_(rest, rest)]
-        )
+        covariance = top.covariance[np.ix_(rest, rest)]
+        errors = np.sqrt(np.diag(covariance))
+        sizes, directions = np.linalg.eigh(covariance / np.outer(errors, errors))
         if sizes[0] < _RIDGE:
-            tied = [
-                names[k]
-                for k in rest[np.abs(directions[:, 0]) > 0.25 * np.abs(directions[:, 0]).max()]
-            ]
+            shares = np.abs(directions[:, 0])
             notes.append(
-                f"There is a ridge in {listing(tied)}: a combination of them is known far better than "
-                "each. If it is curved, their intervals are too narrow; a profile will tell."
+                f"There is a ridge in {listing(names[k] for k in rest[shares > shares.max() / 4])}: a "
+                "combination of them is known far better than each. If it is curved, their intervals "
+                "are too narrow; a profile will tell."
             )
-    return weak, notes
-
-
-def _edge_note(space: Space, index: int, sides: set[int]) -> str:
-    entry = space.free[index]
-    ends = [(space.limits.low if side < 0 else space.limits.high)[entry] for side in sorted(sides)]
-    if len(ends) == 2:
-        return (
-            f"The data say nothing about {space.names[entry]}. Hold it fixed, or give it a prior."
-        )
-    return (
-        f"{space.names[entry]} cannot be told from {ends[0]:g}, the end of its range, so its estimate "
-        "means little. Read its interval as a one-sided bound."
-    )
+    return notes
 
 
 def intervals(
@@ -141,19 +136,22 @@ def intervals(
             [],
             [],
         )
-    errors = np.sqrt(np.diag(top.covariance))
-    edges = {
-        k: {side for side in (-1, 1) if error > _SUSPECT and at_edge(surface, top, height, k, side)}
-        for k, error in enumerate(errors)
-    }
-    weak, notes = _ridges(top, [space.names[entry] for entry in space.free], edges)
-    weak = sorted({*weak, *(k for k, sides in edges.items() if sides)})
-    notes += [_edge_note(space, k, sides) for k, sides in edges.items() if sides]
-    unasked = [k for k in weak if not _is_share(space, k)][:_MOST_UNASKED]
-    profiles = {
-        k: profile(surface, top, height, k, edges[k], rng)
-        for k in (unasked if asked is None else asked)
-    }
+    profilers = [Profiler(surface, top, height, k, rng) for k in range(len(top.point))]
+    edges = [
+        {side for side in (-1, 1) if each.stderr > _SUSPECT and each.is_open(side)}
+        for each in profilers
+    ]
+    flat = _flat(top)
+    if asked is None:
+        asked = [
+            k for k, sides in enumerate(edges) if (sides or k in flat) and not _is_share(space, k)
+        ]
+        asked = asked[:_MOST_UNASKED]
+    profiles = {k: profilers[k].profile(edges[k]) for k in asked}
+    for k, found in profiles.items():
+        edges[k] |= {int(np.sign(end[k])) for end in found.ends if np.isinf(end[k])}
+    weak = sorted({*flat, *(k for k, sides in enumerate(edges) if sides)})
+    notes = _notes(space, top, edges, flat, weak)
 
     for k in {*weak, *profiles}:
         entry = space.free[k]

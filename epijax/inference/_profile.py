@@ -14,6 +14,7 @@ CUTOFF = Z95**2 / 2
 EDGE = 12.0  # a move so far that it stands for the end of a range: a factor of 160,000
 _PRECISION = 0.05
 _MOST_POINTS = 12
+_HOPELESS = 50.0  # a drop that no climb will make up
 
 
 class Station(NamedTuple):
@@ -61,67 +62,79 @@ class _Slice:
         return values, np.delete(gradients, self.index, 1)
 
 
-def at_edge(surface: Surface, top: Summit, height: Height, index: int, side: int) -> bool:
-    """Whether the end of a coordinate's range does as well as the maximum, all else being equal."""
-    point = top.point + side * EDGE * np.eye(len(top.point))[index]
-    return bool(surface.height(point, 2 * _PRECISION).value > height.value - CUTOFF)
+class Profiler:
+    """Climbs over all coordinates but the one at `index`."""
 
+    def __init__(
+        self, surface: Surface, top: Summit, height: Height, index: int, rng: np.random.Generator
+    ) -> None:
+        self._surface, self._top, self._height, self._rng = surface, top, height, rng
+        covariance, self._index = top.covariance, index
+        self._others = others = np.arange(len(top.point)) != index
+        self.stderr = np.sqrt(covariance[index, index])
+        self._lean = covariance[index] / covariance[index, index]
+        held = covariance - np.outer(self._lean, covariance[index])
+        self._frame, self._sound = np.linalg.cholesky(held[np.ix_(others, others)]), True
 
-def profile(
-    surface: Surface,
-    top: Summit,
-    height: Height,
-    index: int,
-    open_sides: set[int],
-    rng: np.random.Generator,
-) -> Profile:
-    """Walk out from the maximum, on each side that is not known to be open, until the drop is enough."""
-    covariance, others = top.covariance, np.arange(len(top.point)) != index
-    lean = covariance[index] / covariance[index, index]
-    held = (covariance - np.outer(lean, covariance[index]))[np.ix_(others, others)]
-    frame, troubles = np.linalg.cholesky(held), []
-
-    def station(guess: Point) -> Station:
-        shortfall = 0.0
-        if others.any():
-            terrain = _Slice(surface, index, guess[index])
-            best = summit(terrain, guess[others], rng, [], frame)
-            guess, shortfall = terrain.whole(best.point), min(best.shortfall, 1.0)
-            troubles.append(not np.isfinite(best.shortfall))
-        found = surface.height(guess, _PRECISION)
-        stderr = float(np.nan_to_num(np.hypot(found.stderr, height.stderr)))
+    def _measure(self, point: Point, shortfall: float = 0.0) -> Station:
+        found = self._surface.height(point, _PRECISION)
+        stderr = float(np.nan_to_num(np.hypot(found.stderr, self._height.stderr)))
         # Noise in the values, and a climb that stops short, could each end the interval too soon.
-        return Station(guess, height.value - found.value, stderr, CUTOFF + 2 * stderr + shortfall)
+        drop = np.nan_to_num(self._height.value - found.value, nan=np.inf, posinf=np.inf)
+        return Station(point, float(drop), stderr, CUTOFF + 2 * stderr + shortfall)
 
-    centre = Station(top.point, 0.0, height.stderr, CUTOFF)
-    stations, ends = [centre], []
-    for side in (-1, 1):
-        inner, outer, slope = centre, None, lean
-        stride = min(1.2 * np.sqrt(covariance[index, index]), 1.0)
-        for _ in range(0 if side in open_sides else _MOST_POINTS):
-            if outer is None:
+    def _station(self, guess: Point) -> Station:
+        if not self._others.any():
+            return self._measure(guess)
+        terrain = _Slice(self._surface, self._index, guess[self._index])
+        best = summit(terrain, guess[self._others], self._rng, [], self._frame)
+        found = self._measure(terrain.whole(best.point), min(best.shortfall, 1.0))
+        self._sound &= bool(np.isfinite(best.shortfall) or found.drop > _HOPELESS)
+        return found
+
+    def is_open(self, side: int) -> bool:
+        """Whether the end of the coordinate's range does as well as the maximum."""
+        # The others follow only as far as the quadratic can be trusted.
+        near = self._top.point + side * min(self.stderr, 1) * self._lean
+        guess = np.where(self._others, near, self._top.point + side * EDGE)
+        runs = self._surface.values(np.tile(guess, (4 if self._surface.random else 1, 1)))
+        if not runs.max() > self._height.value - _HOPELESS:
+            return False
+        return self._measure(guess).depth < 1 or self._station(guess).depth < 1
+
+    def profile(self, open_sides: set[int]) -> Profile:
+        """Walk out from the maximum, on each side not known to be open, until the drop is enough."""
+        stations = [Station(self._top.point, 0.0, self._height.stderr, CUTOFF)]
+        reach = 2 * EDGE if open_sides else EDGE / 2  # from one end, the way is longer
+        ends = [
+            np.where(self._others, self._top.point, side * np.inf)
+            if side in open_sides
+            else self._walk(side, reach, stations)
+            for side in (-1, 1)
+        ]
+        stations.sort(key=lambda station: station.point[self._index])
+        return Profile(stations, (ends[0], ends[1]), self._sound)
+
+    def _walk(self, side: int, reach: float, stations: list[Station]) -> Point:
+        inner, outer, slope = stations[0], None, self._lean
+        stride = min(1.2 * self.stderr, 1.0)
+        for _ in range(_MOST_POINTS):
+            if outer is None and abs(inner.point - self._top.point)[self._index] < reach:
                 guess = inner.point + side * stride * slope
-            elif outer.depth - inner.depth > 0.5:
+            elif outer is not None and outer.depth - inner.depth > 0.5:
                 guess = _between(inner, outer, 0.25)
             else:
                 break
-            stations.append(new := station(guess))
+            stations.append(new := self._station(guess))
             if new.depth >= 1:
                 outer = new
                 continue
-            if outer is None:
-                slope = (new.point - inner.point) / (new.point - inner.point)[index]
-                stride *= np.clip((1.15 - new.depth) / max(new.depth - inner.depth, 1e-3), 0.5, 2)
+            slope = (new.point - inner.point) / (new.point - inner.point)[self._index]
+            stride *= np.clip((1.15 - new.depth) / max(new.depth - inner.depth, 1e-3), 0.5, 2)
             inner = new
-            if outer is None and abs(new.point - top.point)[index] > (
-                EDGE / 2 if -side not in open_sides else 2 * EDGE
-            ):
-                break
-        endless = np.where(others, inner.point, side * np.inf)
-        ends.append(endless if outer is None else _between(inner, outer, 0))
-    return Profile(
-        sorted(stations, key=lambda s: s.point[index]), (ends[0], ends[1]), not any(troubles)
-    )
+        if outer is None:
+            return np.where(self._others, inner.point, side * np.inf)
+        return _between(inner, outer, 0)
 
 
 def _between(inner: Station, outer: Station, margin: float) -> Point:

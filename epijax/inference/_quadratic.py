@@ -25,13 +25,14 @@ class Quadratic(NamedTuple):
 
 
 def regress(z: Points, values: Values, gradients: Points) -> Quadratic:
+    """`gradients` are those of the first points."""
     # With x = (1, z), the values are ½ x·Qx and the gradients all but the first entry of Qx. The
     # unknowns are the upper triangle of the symmetric Q, with its diagonal halved.
-    count, size = z.shape
-    x, level = np.c_[np.ones(count), z], values.mean()
+    count, size = gradients.shape
+    every, level = np.c_[np.ones(len(z)), z], values.mean()
     i, j = np.triu_indices(size + 1)
-    features, moments, values = x[:, i] * x[:, j], x.T @ x, values - level
-    gram = features.T @ features
+    features, x, values = every[:, i] * every[:, j], every[:count], values - level
+    gram, moments = features.T @ features, x.T @ x
 
     left = gradients - x @ np.linalg.lstsq(x, gradients)[0]
     value_scatter = np.var(values) + 1e-12
@@ -56,7 +57,7 @@ def regress(z: Points, values: Values, gradients: Points) -> Quadratic:
         q += q.T
         left = gradients - (x @ q)[:, 1:]
         # The floor keeps values from being fitted exactly when they are fewer than the unknowns.
-        spare = max(count - np.sum(covariance * gram) / value_scatter, 0.25 * count)
+        spare = max(len(z) - np.sum(covariance * gram) / value_scatter, len(z) / 4)
         value_scatter = np.sum((values - features @ unknowns) ** 2) / spare + 1e-14
 
     variance = np.zeros_like(q)

@@ -15,11 +15,10 @@ from epijax.report._style import COLOURS, GREY, panels, text
 
 def _trace(fit: Fit, heights: Axes, knobs: Axes) -> None:
     found, names = fit._findings, fit._space.names
-    below = found.log_likelihood[0] + found.log_prior - found.trace[:, 0]
-    heights.plot(below, color=COLOURS[0], linewidth=1)
+    gap = found.trace[:, 0] - found.log_likelihood[0] - found.log_prior
+    heights.plot(gap, color=COLOURS[0], linewidth=1)
     heights.set_yscale("symlog", linthresh=1)
-    heights.invert_yaxis()
-    heights.set(xlabel="Iteration", ylabel="Log-likelihood below the maximum")
+    heights.set(xlabel="Iteration", ylabel="Log-likelihood − its maximum")
     final, styles = fit._space.entries(found.point), itertools.product(["-", "--", ":"], COLOURS)
     for entry, (dashes, colour) in zip(fit._space.free, itertools.cycle(styles)):
         ratio = found.trace[:, 1 + entry] / (final[entry] or 1)
