@@ -1,6 +1,7 @@
 """`log_likelihood` and its result."""
 
 import datetime
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +26,7 @@ from epijax.inference._problem import (
     check_particles,
     pose,
 )
-from epijax.inference._records import spell_time
+from epijax.inference._records import rows_at, spell_time
 from epijax.inference._transitions import Transitions, doubt_of_density
 from epijax.io._scenario import Scenario
 from epijax.models._knobs import Case
@@ -94,18 +95,24 @@ class Likelihood(eqx.Module):
 def _pooled(runs: Pass) -> tuple[Array, ...]:
     """A series' log-likelihood from independent runs, whose likelihoods are each unbiased."""
     count, running = len(runs.conditional), jnp.cumsum(runs.conditional, 1)
-    pooled = logsumexp(running, 0) - np.log(count)
     fixed, totals = detach(runs.conditional), detach(running[:, -1])
-    # From a collapse on, the differences are undefined, but each time's own estimate stands.
-    by_time = jnp.diff(detach(pooled), prepend=0)
-    by_time = jnp.where(jnp.isfinite(by_time), by_time, logsumexp(fixed, 0) - np.log(count))
     if count == 1:
         zero = jnp.zeros_like(totals[0])
-        return pooled[-1], zero, zero, by_time, jnp.zeros_like(by_time)
+        return runs.conditional.sum(), zero, zero, runs.conditional[0], jnp.zeros_like(fixed[0])
+    pooled = logsumexp(running, 0) - math.log(count)
+    # From a collapse on, the differences are undefined, but each time's own estimate stands.
+    by_time = jnp.diff(pooled, prepend=0)
+    by_time = jnp.where(jnp.isfinite(by_time), by_time, logsumexp(fixed, 0) - math.log(count))
     # The jackknife, which unlike the delta method sees when one run outweighs the rest.
     others = logsumexp(jnp.where(jnp.eye(count, dtype=bool), -jnp.inf, totals[None]), 1)
     variance = (count - 1) * jnp.var(others)
-    return pooled[-1], variance, totals.std(ddof=1), by_time, fixed.std(0, ddof=1) / np.sqrt(count)
+    return (
+        pooled[-1],
+        variance,
+        totals.std(ddof=1),
+        by_time,
+        fixed.std(0, ddof=1) / math.sqrt(count),
+    )
 
 
 @eqx.filter_jit
@@ -134,10 +141,8 @@ def summarise(runs: Sequence[Pass], kernels: Sequence[Kernel], seen: Sequence[Ar
 
 def rows_with_data(problem: Problem) -> list[np.ndarray]:
     return [
-        np.unique(
-            np.searchsorted(r.times, np.concatenate([c.times for c in r.columns]), "right") - 1
-        )
-        for r in problem.records
+        np.unique(rows_at(record.times, np.concatenate([c.times for c in record.columns])))
+        for record in problem.records
     ]
 
 
@@ -189,8 +194,14 @@ def doubts(
             f"{int(found.failed_particles):,} time(s) a particle turned negative or non-finite, and got "
             'no weight. Use the method "positive" or a smaller dt, and check that no rate is negative.'
         )
-    if isinstance(kernels[0], Transitions):
-        notes += doubt_of_density(kernels[0], cases[0])
+    if problem.exact and not np.any(found.conditional):
+        notes.append(
+            "No noise acts on any of these states, so the data were not used and the log-likelihood "
+            "of 0 means nothing. Give the model some noise."
+        )
+    pairs = zip(kernels, cases, strict=True)
+    sparse = (doubt_of_density(k, case) for k, case in pairs if isinstance(k, Transitions))
+    notes += next(filter(None, sparse), [])
     return notes
 
 

@@ -1,5 +1,6 @@
 """A model, its observations and its data, checked and ready for a likelihood."""
 
+import contextlib
 import dataclasses
 import datetime
 from collections.abc import Mapping, Sequence
@@ -9,7 +10,7 @@ import diffrax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax._errors import InputError
+from epijax._errors import InputError, blame
 from epijax._tracing import float_type, known
 from epijax.inference._filter import Engine, ParticleFilter
 from epijax.inference._records import Column, Record, make_record
@@ -104,10 +105,11 @@ class Problem:
         every = data if isinstance(data, list) else [data]
         if not 1 <= len(every) <= MAX_SERIES:
             raise InputError(f"Give 1 to {MAX_SERIES:,} series of data, not {len(every):,}.")
-        observe = self.cases[0].observe
-        return self.with_columns(
-            [read_columns(d, observe, self.calendar, self.document) for d in every]
-        )
+        observe, series = self.cases[0].observe, []
+        for index, source in enumerate(every):
+            with _blame_series(index, len(every)):
+                series.append(read_columns(source, observe, self.calendar, self.document))
+        return self.with_columns(series)
 
     def with_columns(self, series: Sequence[Sequence[Column]]) -> "Problem":
         if len(self.cases) not in (1, len(series)):
@@ -116,13 +118,19 @@ class Problem:
                 "one for all, or one for each."
             )
         (model, _, observe), dtype = self.cases[0], float_type(self.cases[0].model)
-        records = tuple(
-            make_record(columns, observe, self.structure, self.calendar, self.groups, dtype)
-            for columns in series
-        )
+        records = []
+        for index, columns in enumerate(series):
+            with _blame_series(index, len(series)):
+                records.append(
+                    make_record(columns, observe, self.structure, self.calendar, self.groups, dtype)
+                )
         check_covered(model, 0.0, max(record.times[-1] for record in records))
         cases = self.cases * (len(series) // len(self.cases))
-        return dataclasses.replace(self, cases=cases, records=records)
+        return dataclasses.replace(self, cases=cases, records=tuple(records))
+
+
+def _blame_series(index: int, count: int) -> contextlib.AbstractContextManager:
+    return blame(f"Series {index}") if count > 1 else contextlib.nullcontext()
 
 
 def check_particles(particles: Any) -> int:
@@ -166,7 +174,11 @@ def pose(
         )
     if initial is None and not is_exact(observe):
         raise InputError("Give `initial`, the state at time 0, such as {'S': 762, 'I': 1}.")
-    states = initial if isinstance(initial, list) and initial else [initial or {}]
+    states = (
+        initial
+        if isinstance(initial, list | tuple) and initial
+        else [{} if initial is None else initial]
+    )
     return Problem(
         cases=tuple(Case(model, dynamics.state(state), observe) for state in states),  # pyright: ignore[reportArgumentType]
         records=(),

@@ -1,6 +1,7 @@
 """One series of data, laid on a model's clock."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from epijax._errors import InputError, blame, listing, unknown, warn
 from epijax._tracing import has_tracer, known
-from epijax.inference._distributions import NAMED
+from epijax.inference._distributions import NAMED, own_parameters
 from epijax.io._calendar import Calendar
 from epijax.io._series import spell_times
 from epijax.models._flows import State, Time, total
@@ -69,18 +70,52 @@ class Record(NamedTuple):
     columns: tuple[Column, ...]
 
 
-class _Noting(dict):
+def rows_at(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where `wanted` lie in a record's `times`, which keep the first of any that were merged."""
+    return np.searchsorted(times, wanted, "right") - 1
+
+
+class _Noting(Mapping[str, Array]):
     """A state that notes which of its entries are read."""
 
     def __init__(self, x: State) -> None:
-        super().__init__(x)
+        self.x = x
         self.read: dict[str, None] = {}
 
     def __getitem__(self, name: str) -> Array:
-        if name not in self:
-            raise unknown("compartment or named flow", name, self)
+        if name not in self.x:
+            raise unknown("compartment or named flow", name, self.x)
         self.read[name] = None
-        return super().__getitem__(name)
+        return self.x[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.x
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.x)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+
+def _check_own_density(observe: Observe, width: int) -> None:
+    """A sum over groups in place of each one's density would be counted once for each."""
+    density, cells, p = observe.distribution, np.ones(width), own_parameters(observe)
+    assert callable(density)
+    try:
+        inspect.signature(density).bind(cells, cells, **p)
+    except TypeError as error:
+        arguments = ", ".join(["value", "mean", *p])
+        raise InputError(
+            f"The distribution is called as log_density({arguments}), but: {error}. Give Observe "
+            "each parameter that the function takes, and no other."
+        ) from None
+    shape = jax.eval_shape(lambda x: jnp.atleast_1d(density(x, x, **p)), cells).shape
+    if shape != (width,):
+        raise InputError(
+            f"The distribution gives the shape {shape} for {width} group(s). Return each group's "
+            "log-density, without summing."
+        )
 
 
 def _gauge(observe: Observe, structure: Structure, width: int) -> Gauge:
@@ -108,11 +143,16 @@ def _gauge(observe: Observe, structure: Structure, width: int) -> Gauge:
                 "data for each group, or for their sum."
             )
     for name, value in observe.parameters.items():
-        wanted = lengths[0] if name == "reporting" else (width,)
-        if value.shape not in ((), wanted) and (
-            name == "reporting" or not callable(observe.distribution)
-        ):
-            raise InputError(f"{name} has {value.size} entries for {wanted[0]} group(s).")
+        if name != "reporting" and callable(observe.distribution):
+            continue
+        for wanted in lengths if name == "reporting" else [(width,)]:
+            if value.shape not in ((), wanted):
+                raise InputError(
+                    f"{name} has {value.size} entries for {wanted[0]} group(s). Give one number, "
+                    "or one per group."
+                )
+    if callable(observe.distribution):
+        _check_own_density(observe, width)
     flows = tuple(dict.fromkeys(name for name, _ in entries if name in structure.flow_sizes))
     return Gauge(entries, flows, width)
 
@@ -137,7 +177,14 @@ def _check_cells(observe: Observe, column: Column, calendar: Calendar) -> None:
         rules["is not a whole number. Use the distribution normal or lognormal"] = (
             np.where(exact & np.isfinite(lower), lower, 0) % 1 != 0
         )
-    elif not law.signed:
+        rules["is the top of a range with no whole number in it. Check the table"] = (
+            lower < upper
+        ) & (np.ceil(lower) > np.floor(upper))
+    elif law.signed:
+        rules["has an unbounded density with `cv` alone. Give `sd` as well"] = (
+            exact & (lower == 0) & ("sd" not in observe.parameters)
+        )
+    else:
         rules["is not above 0, as lognormal data must be. Use another distribution"] = upper <= 0
     for rule, broken in rules.items():
         if broken.any():
@@ -209,8 +256,16 @@ def make_record(
     if not 1 < len(times) <= MAX_ROWS + 2:
         raise InputError(f"The data must have 1 to {MAX_ROWS:,} times after time 0.")
 
-    def lay(column: Column, gauge: Gauge, ends: np.ndarray) -> Cells:
-        rows = np.searchsorted(times, ends, "right") - 1
+    def lay(entry: Observe, column: Column, gauge: Gauge, ends: np.ndarray) -> Cells:
+        rows = rows_at(times, ends)
+        merged = np.diff(rows) == 0
+        merged[0] &= bool(gauge.flows)  # a level may be seen at the start
+        if merged.any():
+            first, second = ends[np.argmax(merged) :][:2].tolist()
+            raise InputError(
+                f"Observing {entry.label}: The times {first} and {second} differ only by rounding. "
+                "Combine their rows, or leave one out."
+            )
         closes, source = np.zeros(len(times), bool), np.full(len(times), -1)
         closes[rows], closes[0], source[rows[1:]] = True, True, np.arange(len(column.times))
         numpy: Any = jnp if has_tracer(column) else np
@@ -222,7 +277,7 @@ def make_record(
         spans = bool(gauge.flows) and not closes.all()
         return Cells(lower, upper, jnp.asarray(closes), gauge, censored, spans)
 
-    cells = tuple(map(lay, ordered, gauges, ends))
+    cells = tuple(map(lay, observe, ordered, gauges, ends))
     values = [known(entry.lower) for entry in cells]
     if all(x is not None and np.isnan(x).all() for x in values):
         raise InputError("Every value is missing. See how the table is read with `epijax data`.")

@@ -17,7 +17,7 @@ from epijax.models._arrays import as_array
 from epijax.models._observe import Observe
 
 _FORMS = (
-    "a file, a DataFrame, a Series, (times, values), or a dict of the last two by column; for "
+    "a file, a DataFrame, an epijax.Series, (times, values), or a dict of the last two by column; for "
     "several independent series, a list of any of those"
 )
 
@@ -28,15 +28,23 @@ def _model_times(times: Any, calendar: Calendar) -> np.ndarray:
         raise InputError(
             "The data's times must be fixed numbers: close over them, as NumPy arrays."
         )
+    if values.dtype.kind == "m":
+        raise InputError("The data's times are durations. Divide them by the model's unit of time.")
     if values.dtype.kind == "M":
         values = values.astype("datetime64[s]")
     if values.ndim != 1 or not len(values):
         raise InputError("The data's times must be a list of numbers or dates.")
     if values.dtype.kind not in "fiu":
-        values = np.array([calendar.time(time) for time in values.tolist()])
+        try:
+            values = np.array([calendar.time(time) for time in values.tolist()])
+        except TypeError:
+            raise InputError(
+                "Each of the data's times must be a number or a date. Leave out rows that have none."
+            ) from None
+    values = values.astype(float)  # before differences, which wrap around in unsigned integers
     if not (np.isfinite(values).all() and np.all(np.diff(values) > 0)):
-        raise InputError("The data's times must be finite and increase. Sort them.")
-    return values.astype(float)
+        raise InputError("The data's times must be finite and increase. Sort them, each once.")
+    return values
 
 
 def _column(source: Any, calendar: Calendar) -> Column:

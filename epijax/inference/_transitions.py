@@ -5,6 +5,7 @@ covariance come from the positive step, by Stirling's interpolation in the Brown
 (Nørgaard, Poulsen & Ravn 2000), so noise that flows share is correlated as it should be.
 """
 
+import functools
 import math
 from typing import ClassVar
 
@@ -19,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from epijax._errors import InputError, listing, warn
 from epijax._tracing import has_tracer
 from epijax.inference._filter import Cloud, Pass
-from epijax.inference._records import Record
+from epijax.inference._records import Record, rows_at
 from epijax.models._dynamics import Dynamics
 from epijax.models._flows import State
 from epijax.models._knobs import Case
@@ -166,7 +167,9 @@ def transitions(record: Record, case: Case, structure: Structure) -> Transitions
     if sum(sizes.values()) > MAX_ENTRIES:
         raise InputError(f"The limit for exact data is {MAX_ENTRIES} compartments over all groups.")
     states: dict = {name: cells[name].lower for name in sizes}
-    rows = np.flatnonzero(np.isin(record.times, record.columns[0].times))
+    rows = functools.reduce(
+        np.intersect1d, [rows_at(record.times, c.times) for c in record.columns]
+    )
     if not has_tracer(states):
         states = jax.device_get(states)
         seen = ~np.isnan(np.concatenate(list(states.values()), 1))
