@@ -125,7 +125,7 @@ def observe():
 
 
 def data():
-    """Monthly deaths. The file's times are rounded, which could add a step to a month."""
+    """Monthly deaths, at whole twelfths of a year rather than the file's rounded times."""
     table = read("dacca.csv")
     months = np.round(12 * (table["time"].to_numpy() - FIRST_YEAR))
     return months / 12, table["cholera.deaths"].to_numpy(float)
@@ -140,7 +140,6 @@ def epijax_runs(method, runs, key):
         found = [
             ej.log_likelihood(**problem, **settings, key=own) for own in jax.random.split(key, runs)
         ]
-    # `dt` is the longest step taken, so a month of 21 steps would not show in it, but one of 19 would.
     np.testing.assert_allclose(found[0].dt, DT, rtol=1e-9)
     return np.array([run.value for run in found]), sum(int(run.failed_particles) for run in found)
 
