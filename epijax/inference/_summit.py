@@ -174,7 +174,9 @@ def summit(
         trace.append((survey.value, centre))
         if survey.finished:
             trouble = None if survey.precise else NOISY
-            return Summit(centre + plan.step, frame, plan.gain_noise, trouble)
+            return Summit(
+                centre + plan.step, frame, plan.gain_noise + plan.gain * plan.blur**2, trouble
+            )
         centre, radius = _stride(terrain, centre, plan), survey.radius
     return Summit(
         centre, frame, np.inf, f"it was still moving after {_MOST_ROUNDS} rounds of Newton's method"
