@@ -116,7 +116,7 @@ def _pooled(runs: Pass) -> tuple[Array, ...]:
 
 
 @eqx.filter_jit
-def summarise(runs: Sequence[Pass], kernels: Sequence[Kernel], seen: Sequence[Array]) -> Likelihood:
+def summarise(runs: Sequence[Pass], kernels: Sequence[Kernel], seen: Sequence[Any]) -> Likelihood:
     """`seen` are the rows of each series that hold data."""
     values, variances, spreads, by_time, errors = zip(*map(_pooled, runs), strict=True)
 
@@ -124,7 +124,7 @@ def summarise(runs: Sequence[Pass], kernels: Sequence[Kernel], seen: Sequence[Ar
         return jnp.concatenate([x[rows] for x, rows in zip(columns, seen, strict=True)])
 
     return Likelihood(
-        value=sum(values[1:], values[0]),
+        value=jnp.stack(values).sum(),
         stderr=jnp.sqrt(jnp.stack(variances).sum()),
         series=joined(jnp.full(len(x), index) for index, x in enumerate(by_time)),
         times=joined(kernel.record_times for kernel in kernels),

@@ -189,7 +189,7 @@ def _check_cells(observe: Observe, column: Column, calendar: Calendar) -> None:
     for rule, broken in rules.items():
         if broken.any():
             row, group = np.argwhere(broken)[0]
-            when = spell_time(calendar, column.times[row])
+            when = spell_time(calendar, float(column.times[row]))
             raise InputError(f"The value at {when}, {upper[row, group]:g}, {rule}.")
 
 

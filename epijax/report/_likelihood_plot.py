@@ -21,8 +21,11 @@ def plot(found: Likelihood, time_unit: str | None) -> Figure:
             axes[1].plot(rows["time"], rows["ess"], **style)
     axes[0].set(xlabel=time_label(time_unit), ylabel="Log-likelihood given earlier data")
     if filtered:
-        axes[1].set(xlabel=time_label(time_unit), ylabel="Effective particles", yscale="log")
-    if 1 < table["series"].nunique() <= len(COLOURS):
+        # Linear below 1, so that a collapse shows as 0.
+        axes[1].set_yscale("symlog", linthresh=1, linscale=0.3)
+        axes[1].set(xlabel=time_label(time_unit), ylabel="Effective particles")
+        axes[1].set_ylim(0, 1.5 * found.particles)
+    if 1 < len(np.unique(found.series)) <= len(COLOURS):
         axes[0].legend(frameon=False, fontsize="small")
     impossible = "" if np.isfinite(found.value) else "; dotted where the data are impossible"
     figure.suptitle(

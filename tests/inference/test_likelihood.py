@@ -33,7 +33,9 @@ def value_and_gradient(key, discount, levels, totals):
 
 
 def repeated(discount, count=40):
-    runs = [value_and_gradient(k, discount, LEVELS, TOTALS) for k in jax.random.split(KEY, count)]
+    # Each is awaited: XLA's CPU devices can deadlock on a long queue of sharded gradients.
+    keys = jax.random.split(KEY, count)
+    runs = [jax.device_get(value_and_gradient(key, discount, LEVELS, TOTALS)) for key in keys]
     return jax.tree.map(lambda *x: np.stack(x), *runs)
 
 
