@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from epijax._errors import blame
+from epijax._results import estimate
 from epijax.cli import _common as common
 
 _SHOWN = (0.025, 0.5, 0.975)
@@ -86,10 +87,9 @@ def forecast(
     print(f"{scenario.name}: {found.paths:,} paths from the last observation{known}{changed}.")
     table = table[table["series"].isin([entry.label for entry in scenario.observe])]
     when = "date" if "date" in table else "time"
-    from epijax._results import estimate
-
+    labels = ["series", when, "group"]
     rows = [
-        [*labels, *map(estimate, part["value"], part["stderr"])]
-        for labels, part in table.groupby(["series", when, "group"], sort=False)
+        [*part.iloc[0][labels], *map(estimate, part["value"], part["stderr"])]
+        for _, part in table.groupby(labels, sort=False)
     ]
     common.print_table(["", when.capitalize(), "Group", "2.5%", "Median", "97.5%"], rows)

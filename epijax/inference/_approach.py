@@ -34,7 +34,7 @@ def scout(surface: Surface, start: Point, rng: np.random.Generator, trace: Trace
         cost,
         np.c_[start - _REACH, start + _REACH],
         strategy="currenttobest1bin",
-        init=np.vstack([start, start + spread.clip(-_REACH, _REACH)[1:]]),
+        init=np.vstack([start, start + spread.clip(-_REACH, _REACH)[1:]]),  # pyright: ignore[reportArgumentType]
         maxiter=_GENERATIONS,
         recombination=0.9,
         tol=0,

@@ -68,7 +68,7 @@ class Forecast:
                 levels,
             ]
             rows = pd.MultiIndex.from_product(index, names=["series", "time", "group", "quantile"])
-            cells = np.moveaxis(columns, (0, 1), (-1, -2)).reshape(-1, 2)
+            cells = np.moveaxis(np.array(columns), (0, 1), (-1, -2)).reshape(-1, 2)
             tables.append(pd.DataFrame(cells, rows, ["value", "stderr"]).reset_index())
         table = pd.concat(tables, ignore_index=True)
         if (dates := self._problem.calendar.dates(table["time"].to_numpy())) is not None:

@@ -16,7 +16,7 @@ _FORMS = {"normal": "[mean, sd]", "lognormal": "[median, sd of the logarithm]", 
 
 class Prior(NamedTuple):
     part: Part
-    kind: str | Callable[[Array], Array]
+    kind: str | Callable[[Array], Any]
     centre: float
     sd: float
 

@@ -36,6 +36,7 @@ def regress(z: Points, values: Values, gradients: Points) -> Quadratic:
 
     left = gradients - x @ np.linalg.lstsq(x, gradients)[0]
     value_scatter = np.var(values) + 1e-12
+    q, covariance = np.zeros_like(moments), np.zeros_like(gram)
     for _ in range(3):
         scatter = left.T @ left / max(count - size - 1, 1)
         # Few points would make the sample covariance look sharper in some directions than it is.

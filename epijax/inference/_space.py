@@ -16,6 +16,7 @@ from epijax.models._knobs import INITIAL, Case, Knob, check_apart
 from epijax.models._schedules import Seasonal, schedules
 
 MAX_FREE = 100
+_CHANGES = ".steps.times"
 
 Point = Float[np.ndarray, " free"]
 Entries = Float[np.ndarray, " entries"]
@@ -145,7 +146,7 @@ def _field(case: Case, name: str) -> Mapping[str, Any]:
 
 def _natural(case: Case, knob: Knob, x: np.ndarray, span: float) -> tuple[Limits, bool]:
     """The range of a knob that starts at `x`; and whether the model itself sets that range."""
-    name, place = knob.entries[0]
+    name = knob.entries[0].name
     size = np.where(x == 0, 1, np.abs(x))
     if knob.scales:
         return Limits(0, np.inf, 1), True
@@ -154,16 +155,9 @@ def _natural(case: Case, knob: Knob, x: np.ndarray, span: float) -> tuple[Limits
     if name.endswith(".seasonal.peak"):
         periods = [layer.period for layer in schedules(case.model) if isinstance(layer, Seasonal)]
         return Limits(-np.inf, np.inf, min(periods) / 6), True
-    if name.endswith(".steps.times"):  # they must keep their order
+    if name.endswith(_CHANGES):
         times = np.asarray(case.values[name])
-        walls = np.r_[
-            -np.inf, (times[1:] + times[:-1]) / 2 if x.size > 1 or not place else [], np.inf
-        ]
-        if place:
-            walls = np.r_[-np.inf, times, np.inf][[place[0], place[0] + 2]]
-        reach = np.r_[min(0, times[0] - span / 10), max(span, times[-1] + span / 10)]
-        walls = np.clip(walls, *reach)
-        return Limits(walls[:-1].reshape(x.shape), walls[1:].reshape(x.shape), 1), False
+        return Limits(min(0, times[0] - span / 10), max(span, times[-1] + span / 10), 1), False
     own = [o for o in case.observe if any(name == o._knob(key) for key in o.parameters)]
     fixed = (
         _field(case, name.partition(".")[0]).get("rate")
@@ -173,6 +167,17 @@ def _natural(case: Case, knob: Knob, x: np.ndarray, span: float) -> tuple[Limits
         or (own and not callable(own[0].distribution))
     )
     return Limits(np.where(np.any(x < 0), -np.inf, 0), np.inf, size), bool(fixed)
+
+
+def _in_order(limits: Limits, knob: Knob, knobs: Sequence[Knob], case: Case) -> Limits:
+    """The time of a step stays short of its neighbours, or of halfway to one that moves too."""
+    name, place = knob.entries[0]
+    times = np.asarray(case.values[name])
+    moves = np.any([k.masks(case.values).get(name, np.zeros(len(times), bool)) for k in knobs], 0)
+    halfway = (times[1:] + times[:-1]) / 2
+    low = np.r_[-np.inf, np.where(moves[:-1], halfway, times[:-1])][place]
+    high = np.r_[np.where(moves[1:], halfway, times[1:]), np.inf][place]
+    return Limits(np.maximum(limits.low, low), np.minimum(limits.high, high), 1)
 
 
 def _narrowed(limits: Limits, fixed: bool, ends: Any, x: np.ndarray) -> Limits:
@@ -232,6 +237,8 @@ def make_space(
             limits, fixed = _natural(cases[0], part.knob, each[0], span)
             if part in ends:
                 limits = _narrowed(limits, fixed, ends[part], x)
+            if name.endswith(_CHANGES) and not part.knob.scales:
+                limits = _in_order(limits, part.knob, knobs, cases[0])
             moves = _moving(part, x, limits, fixed, cases[0])
         starts.append((x / x[moves][-1] if part.shares else x).ravel())
         if part.shares:  # the others are measured against the last

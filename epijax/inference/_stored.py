@@ -97,9 +97,10 @@ def _findings(stored: dict[str, Any], space: Space) -> Findings:
         "starts": (-1, entries + 2),
         "trace": (-1, entries + 1),
     }
+    lists: dict[str, Any] = {name: _array(stored[name], *shape) for name, shape in shapes.items()}
+    lists |= {name: list(map(str, stored[name])) for name in ("how", "notes", "remarks")}
     return Findings(
-        **{name: _array(stored[name], *shape) for name, shape in shapes.items()},
-        **{name: [str(text) for text in stored[name]] for name in ("how", "notes", "remarks")},  # pyright: ignore[reportArgumentType]
+        **lists,
         log_prior=float(stored["log_prior"]),
         converged=stored["converged"] is True,
         particles=int(stored["particles"]),

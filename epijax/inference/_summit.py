@@ -68,7 +68,7 @@ def _plan(fitted: Quadratic, frame: Square, slack: float) -> _Plan:
     return _Plan(
         frame=new,
         step=new @ whitened,
-        gain=whitened @ whitened / 2,
+        gain=float(whitened @ whitened) / 2,
         gain_noise=fitted.gradient_variance @ np.sum(change**2, 1) / 2,
         askew=bool(askew),
         blur=np.sqrt((change.T**2 @ fitted.curvature_variance @ change**2).sum(1).mean()),
@@ -120,7 +120,7 @@ def _survey(
         if not random:
             return _Survey(plan, fitted.value, radius, not moving, True)
 
-        middle = ~z.any(1)
+        middle = np.linalg.norm(z, axis=1) == 0
         value_noise = values[middle].std()
         slope_noise = np.sqrt((gradients[middle[: len(gradients)]] @ plan.frame).var(0).mean())
         # As near as the noise allows, since only there is the surface quadratic.

@@ -17,19 +17,19 @@ class View(NamedTuple):
 
     problem: Problem
     series: int
-    index: int
+    which: int
     group: int
 
     @property
     def name(self) -> str:
-        return self.problem.cases[0].observe[self.index].label
+        return self.problem.cases[0].observe[self.which].label
 
     def clock(self, times: np.ndarray) -> np.ndarray:
         dates = self.problem.calendar.dates(times)
         return times if dates is None else dates
 
     def show_data(self, panel: Axes, since: float = 0) -> None:
-        column = self.problem.records[self.series].columns[self.index]
+        column = self.problem.records[self.series].columns[self.which]
         rows, width = column.times >= since, column.lower.shape[1]
         times = self.clock(column.times[rows])
         lower, upper = (np.asarray(x)[rows, self.group] for x in (column.lower, column.upper))

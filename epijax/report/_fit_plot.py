@@ -46,14 +46,14 @@ def plot(fit: Fit, series: int) -> Figure:
     figure, axes = panels(len(shown) + 2 + len(profiles))
     record, what = problem.records[series], "next state" if problem.exact else "filtered mean"
     for panel, view in zip(axes, shown, strict=False):
-        cells = record.cells[view.index]
+        cells = record.cells[view.which]
         # A total is drawn where its own intervals end, from the first that the data cover.
-        rows = np.asarray(cells.closes) & (record.times >= record.columns[view.index].times[0])
+        rows = np.asarray(cells.closes) & (record.times >= record.columns[view.which].times[0])
         rows = rows if cells.gauge.flows else np.ones_like(rows)
         fan(
             panel,
             view.clock(record.times[rows]),
-            samples[view.index][rows, view.group].T,
+            samples[view.which][rows, view.group].T,
             COLOURS[0],
             what,
         )

@@ -27,7 +27,8 @@ MODEL = ej.DifferentialInfectivity(
 )
 CASE = Case(MODEL, MODEL.state({"S": 1, "I": 0.1}), (ej.Observe("new cases", "I", "normal", sd=2),))
 FREE = [
-    "share", "turnover.steps.times", "transmission.seasonal.amplitude", "transmission.seasonal.peak",
+    "share", "turnover.steps.times[0]", "turnover.steps.times[1]",
+    "turnover.steps.times[2]", "transmission.seasonal.amplitude", "transmission.seasonal.peak",
     "scale:noise_i", "initial.I[1]", "observe.new_cases.sd", "progression",
 ]  # fmt: skip
 SPACE = make_space([CASE], 60, FREE, [], {"progression": (0.05, 0.5)})
