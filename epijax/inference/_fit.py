@@ -27,7 +27,7 @@ from epijax.inference._problem import (
     pose,
 )
 from epijax.inference._space import Point, Space, make_space
-from epijax.inference._summit import NOISY, Summit, summit
+from epijax.inference._summit import Summit, summit
 from epijax.inference._surface import Height, Surface
 from epijax.io._scenario import Scenario
 from epijax.io._schema import FitSection
@@ -87,7 +87,7 @@ def _climb(surface: Surface, start: Point, settings: _Settings, rng: np.random.G
         needed = _step(surface, top.point) if np.isfinite(top.shortfall) else dt
         if dt is not None and needed < dt / 2.1:
             point, dt = top.point, needed
-        elif top.trouble == NOISY and particles < choices[-1]:
+        elif top.trouble and particles < choices[-1]:
             point, choices = top.point, [count for count in choices if count > particles]
         else:
             return _Climb(surface, top, surface.height(top.point, 3 * _PRECISION), trace)

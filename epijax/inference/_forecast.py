@@ -222,6 +222,7 @@ def _warn_of_fit(fit: Fit) -> None:
         warn(
             "The fit has not converged, so neither its estimates nor their uncertainty can be trusted."
         )
+        return
     found = fit._findings
     if vague := [
         name for name, error in zip(fit._space.names, found.stderr, strict=True) if np.isnan(error)

@@ -88,7 +88,7 @@ def _flat(top: Summit) -> list[int]:
 
 
 def _notes(
-    space: Space, top: Summit, edges: list[set[int]], flat: list[int], weak: list[int]
+    space: Space, top: Summit, edges: list[set[int]], flat: list[int], profiled: list[int]
 ) -> list[str]:
     names, notes = [space.names[entry] for entry in space.free], []
     for k, sides in enumerate(edges):
@@ -96,14 +96,16 @@ def _notes(
             end = (space.shown.low if -1 in sides else space.shown.high)[space.free[k]]
             notes.append(
                 f"{names[k]} cannot be told from {end:g}, the end of its range, so its estimate means "
-                "little. Read its interval as a one-sided bound."
+                f"little. {'Its interval is one-sided' if k in profiled else 'Profile it for a bound'}."
             )
-    if loose := [names[k] for k in weak if len(edges[k]) == 2 or (k in flat and not edges[k])]:
+    if loose := [
+        names[k] for k, sides in enumerate(edges) if len(sides) == 2 or (k in flat and not sides)
+    ]:
         notes.append(
             f"The data hardly determine {listing(loose)}: the likelihood is nearly flat along a ridge. "
             "Hold one of them fixed, or give it a prior."
         )
-    rest = np.setdiff1d(np.arange(len(names)), weak)
+    rest = np.array([k for k, sides in enumerate(edges) if not (sides or k in flat)])
     if len(rest) > 1:
         covariance = top.covariance[np.ix_(rest, rest)]
         errors = np.sqrt(np.diag(covariance))
@@ -151,7 +153,7 @@ def intervals(
     for k, found in profiles.items():
         edges[k] |= {int(np.sign(end[k])) for end in found.ends if np.isinf(end[k])}
     weak = sorted({*flat, *(k for k, sides in enumerate(edges) if sides)})
-    notes = _notes(space, top, edges, flat, weak)
+    notes = _notes(space, top, edges, flat, asked)
 
     for k in {*weak, *profiles}:
         entry = space.free[k]

@@ -25,13 +25,15 @@ class Quadratic(NamedTuple):
 
 
 def regress(z: Points, values: Values, gradients: Points) -> Quadratic:
-    """`gradients` are those of the first points."""
+    """A point without a gradient has NaN for it."""
+    sloped = ~np.isnan(gradients[:, 0])
+    gradients = gradients[sloped]
     # With x = (1, z), the values are ½ x·Qx and the gradients all but the first entry of Qx. The
     # unknowns are the upper triangle of the symmetric Q, with its diagonal halved.
     count, size = gradients.shape
     every, level = np.c_[np.ones(len(z)), z], values.mean()
     i, j = np.triu_indices(size + 1)
-    features, x, values = every[:, i] * every[:, j], every[:count], values - level
+    features, x, values = every[:, i] * every[:, j], every[sloped], values - level
     gram, moments = features.T @ features, x.T @ x
 
     left = gradients - x @ np.linalg.lstsq(x, gradients)[0]

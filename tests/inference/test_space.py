@@ -129,7 +129,9 @@ def test_regression_reports_its_own_errors():
         rng = np.random.default_rng(seed)
         z = rng.normal(size=(90, 3))
         values = 2 * z[:, 0] - np.sum(z**2, 1) / 2 + rng.normal(0, 0.5, 90)
-        fitted = regress(z, values, (np.array([2, 0, 0]) - z + rng.normal(size=z.shape))[:40])
+        gradients = np.array([2, 0, 0]) - z + rng.normal(size=z.shape)
+        gradients[40:] = np.nan
+        fitted = regress(z, values, gradients)
         scores += [*((fitted.gradient - [2, 0, 0]) / np.sqrt(fitted.gradient_variance))]
         scores += [*((fitted.curvature - np.eye(3)) / np.sqrt(fitted.curvature_variance)).flat]
     assert abs(np.mean(scores)) < 0.15 and 0.9 < np.std(scores) < 1.2
