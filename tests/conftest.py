@@ -11,6 +11,8 @@ from epijax.cli._setup import configure
 # Two devices on any machine, so that the sharded loop is what gets tested.
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"
 os.environ["MPLBACKEND"] = "Agg"
+# Commands that tests start as processes must not write to the home folder.
+os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 configure()
 
 import jax  # noqa: E402

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epijax._errors import InputError, unknown
+from epijax._errors import InputError, blame, unknown
 from epijax.cli import _common as common
 
 if TYPE_CHECKING:
@@ -25,6 +25,9 @@ def simulate(
         list[str] | None,
         typer.Option(help="Also a flow's total (infection) or a time average (average:I)."),
     ] = None,
+    quantiles: Annotated[
+        str | None, typer.Option(metavar="LEVELS", help="Also quantiles, such as 0.05,0.5,0.95.")
+    ] = None,
     out: Annotated[Path | None, typer.Option(help="Save to this .nc or .csv file.")] = None,
     keep: Annotated[str, typer.Option(help="What --out holds: paths, final or summary.")] = "paths",
     plot: common.Plot = None,
@@ -36,17 +39,22 @@ def simulate(
     """Simulate an ensemble of paths and summarise its final state."""
     scenario = common.load(source, settings, float32)
     import jax
+    import numpy as np
 
     from epijax.io._results import simulation_writer
     from epijax.io._scenario import output_times
     from epijax.solve._ensemble import plan
+    from epijax.solve._quantiles import check_levels
     from epijax.solve._simulate import prepare
-    from epijax.solve._stream import stream
+    from epijax.solve._stream import series_sizes, stream
 
     if keep not in ("paths", "final", "summary"):
         raise unknown("value of --keep", keep, ["paths", "final", "summary"])
     if keep == "final" and plot:
         raise InputError("--plot needs the paths over time: leave out --keep final.")
+    with blame("--quantiles"):
+        parts = [] if quantiles is None else quantiles.split(",")
+        levels = check_levels([common.number_from(part) for part in parts])
     stated = scenario._document.simulate
     times = output_times(scenario, until, every, dt)
     paths, dt = stated.paths if paths is None else paths, stated.dt if dt is None else dt
@@ -62,9 +70,19 @@ def simulate(
             consumers.append(sample)
         method = method or stated.method
         walker, steps = prepare(scenario.model, scenario.initial, times, dt, method, track or ())
-        kept = "summary" if not consumers else "final" if keep == "final" else "paths"
+        # Only a saved summary shows quantiles before the last time.
+        over_time = bool(levels and writer and keep == "summary")
+        if consumers or over_time:
+            kept = "final" if keep == "final" else "paths"
+        else:
+            kept = "final" if levels else "summary"
         ensemble = plan(walker, steps, jax.random.key(seed), paths, kept, pool=True)
-        run = stream(walker, ensemble, consumers)
+        if writer:
+            size = writer.size(
+                series_sizes(walker), np.asarray(steps.grid.times), keep, len(levels)
+            )
+            writer.check_room(size, keep)
+        run = stream(walker, ensemble, consumers, levels, last_only=not over_time)
         if writer:
             if keep == "summary":
                 writer(0, run)
@@ -80,8 +98,18 @@ def _show(scenario: "Scenario", run: "Simulation", seed: int, json: bool, chosen
     final = {
         name: {s: getattr(run, s)(name)[-1].tolist() for s in STATISTICS} for name in run.names
     }
+    quantiles = {
+        name: [
+            {"level": level}
+            | {part: x[-1].tolist() for part, x in run.quantile(name, level)._asdict().items()}
+            for level in run._levels
+        ]
+        for name in run.names
+    }
     until = float(run.times[-1])
     if json:
+        if run._levels:
+            final = {name: final[name] | {"quantiles": quantiles[name]} for name in final}
         facts = {fact: getattr(run, fact) for fact in ("paths", "dt", "method", "failed_paths")}
         common.print_json(
             facts | {"until": until, "seed": seed, "groups": scenario.groups, "final": final}
@@ -98,3 +126,15 @@ def _show(scenario: "Scenario", run: "Simulation", seed: int, json: bool, chosen
         for label, mean, stderr, *rest in zip(labels, *statistics.values(), strict=True):
             rows.append([name, label, mean, float(f"{stderr:.2g}"), *rest])
     common.print_table(["", "Group", "Mean", "Standard error", "SD", "Minimum"], rows)
+    if run._levels:
+        _show_quantiles(scenario, quantiles)
+
+
+def _show_quantiles(scenario: "Scenario", quantiles: dict[str, list[dict[str, Any]]]) -> None:
+    rows = []
+    for name, levels in quantiles.items():
+        for group, label in enumerate(common.group_labels(scenario, len(levels[0]["value"]))):
+            for found in levels:
+                errors = (float(f"{found[part][group]:.2g}") for part in ("stderr", "resolution"))
+                rows.append([name, label, str(found["level"]), found["value"][group], *errors])
+    common.print_table(["", "Group", "Level", "Quantile", "Standard error", "Resolution"], rows)

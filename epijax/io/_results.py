@@ -4,18 +4,21 @@ import contextlib
 import importlib.metadata
 import json
 import platform
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from epijax import __version__
+from epijax._errors import InputError
 from epijax.io._files import atomic, check_suffix
 from epijax.io._output import RESULT_FORMAT, append_csv, jsonable
 from epijax.io._scenario import Scenario
 from epijax.models._knobs import parameters
-from epijax.solve._simulation import Simulation, tidy
+from epijax.solve._simulation import STATISTICS, Simulation, tidy
+from epijax.solve._stream import size_text
 
 
 def versions() -> dict[str, str]:
@@ -41,6 +44,31 @@ class SimulationWriter:
     def __init__(self, path: Path, suffix: str, scenario: Scenario, seed: int, paths: int) -> None:
         self._path, self._suffix, self._paths = path, suffix, paths
         self._scenario, self._seed = scenario, seed
+
+    def size(self, sizes: Mapping[str, int], times: np.ndarray, keep: str, levels: int) -> float:
+        """About how many bytes the file will take, given the number of groups in each series."""
+        times = times[-1:] if keep == "final" else times
+        cells, summary = len(times) * sum(sizes.values()), keep == "summary"
+        rows, columns = (1, len(STATISTICS) + 3 * levels) if summary else (self._paths, 1)
+        if self._suffix == ".nc":
+            return (cells * columns * times.itemsize + 9) * rows + times.nbytes
+        sample = times[:: len(times) // 997 + 1]
+        labels = (list(sizes), sample, self._scenario.groups or range(max(sizes.values())))
+        line = sum(np.mean([len(str(x).encode()) + 1 for x in column]) for column in labels)
+        line += len("1\n" if summary else f"{self._paths - 1},False,1\n")
+        return float(cells * rows * (line + columns * (19 if times.itemsize == 8 else 10)))
+
+    def check_room(self, size: float, keep: str) -> None:
+        free = shutil.disk_usage(self._path.parent).free
+        if size <= free:
+            return
+        remedies = ["--keep summary or --keep final"] if keep == "paths" else []
+        remedies += ["a .nc file"] if self._suffix == ".csv" else []
+        remedies += {"final": ["fewer --paths"]}.get(keep, ["a longer --every"])
+        raise InputError(
+            f"The output would take about {size_text(size)}, and its disk has {size_text(free)} "
+            f"free. Use {', '.join(remedies)}, or another disk."
+        )
 
     def __call__(self, first: int, piece: Simulation) -> None:
         data = piece.to_xarray(self._scenario.groups)

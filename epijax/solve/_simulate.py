@@ -6,20 +6,22 @@ from typing import get_args
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from epijax._errors import unknown, warn
+from epijax._errors import InputError, unknown, warn
 from epijax._tracing import detach, float_type, is_eager, known
 from epijax.models._dynamics import Dynamics
 from epijax.models._model import AbstractModel
 from epijax.models._parameters import Values
 from epijax.models._schedules import check_covered
 from epijax.solve._default_step import default_step
-from epijax.solve._ensemble import Ensemble, plan, run
+from epijax.solve._ensemble import plan, run
 from epijax.solve._grid import Steps, check_times, make_grid
 from epijax.solve._noise_checks import commutes, crossings
 from epijax.solve._path_walker import PathWalker, check_track
+from epijax.solve._quantiles import check_levels
 from epijax.solve._simulation import Simulation
 from epijax.solve._stepper import Method, Stepper, method_name, solver_for
-from epijax.solve._walk import Keep, Walked
+from epijax.solve._stream import as_simulation, check_memory, stream, warn_of_failures
+from epijax.solve._walk import Keep
 
 
 def simulate(
@@ -33,6 +35,7 @@ def simulate(
     method: Method = "positive",
     keep: Keep = "paths",
     track: str | Sequence[str] = (),
+    quantiles: Values = (),
 ) -> Simulation:
     """Simulate `paths` independent paths, and report them at `times`, the first being the start.
 
@@ -46,11 +49,23 @@ def simulate(
             deviation and minimum over paths at each time ("summary").
         track: further series to compute. A flow's name gives its total since the start, and
             "average:I" the time average of I since the start.
+        quantiles: levels, such as [0.05, 0.5, 0.95], for a summary to hold. They are found in
+            bounded memory; see `Simulation.quantile`. Kept paths give any level without this.
     """
     if keep not in get_args(Keep):
         raise unknown("value of keep", keep, get_args(Keep))
+    levels = check_levels(quantiles)
     walker, steps = prepare(model, initial, times, dt, method, track)
+    if levels and keep == "summary":
+        ensemble = plan(walker, steps, key, paths, "paths", pool=True)
+        if not ensemble.eager:
+            raise InputError(
+                "A summary's quantiles cannot be found under jit, vmap or grad. Call simulate "
+                'directly, or use keep="paths" or "final", whose .quantile() works there.'
+            )
+        return stream(walker, ensemble, (), levels)
     ensemble = plan(walker, steps, key, paths, keep)
+    check_memory(walker, ensemble)
     result = as_simulation(walker, ensemble, run(ensemble))
     if known(result.failed) is not None:
         warn_of_failures(result.failed_paths, result.paths, result.method)
@@ -74,36 +89,6 @@ def prepare(
     _warn_of_noise(detach(walker))
     dt = default_step(dynamics, y, span[0], span[-1], solver) if dt is None else dt
     return walker, make_grid(times, dt, begin.dtype)
-
-
-def as_simulation(walker: PathWalker, ensemble: Ensemble, walked: Walked) -> Simulation:
-    method, keep, grid = method_name(walker.stepper.solver), ensemble.tile.keep, ensemble.grid
-    return Simulation(
-        times=grid.times[-1:] if keep == "final" else grid.times,
-        failed=walked.failed,
-        method=method,
-        keep=keep,
-        compartments=tuple(walker.structure.sizes),
-        _tracked=walker.track,
-        _dt=grid.dt,
-        _each=walked.each,
-        _pooled=walked.pooled,
-    )
-
-
-def warn_of_failures(failed: int, paths: int, method: str) -> None:
-    if not failed:
-        return
-    remedy = (
-        "The positive method fails only where a rate is negative or not finite, or the model "
-        "itself overflows: check the rates."
-        if method == "positive"
-        else 'Use the method "positive", or a smaller dt.'
-    )
-    warn(
-        f"{failed:,} of {paths:,} paths ({failed / paths:.1%}) turned negative or "
-        f"non-finite with the method {method}. Summaries leave them out, which biases them. {remedy}"
-    )
 
 
 def _warn_of_noise(walker: PathWalker) -> None:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from epijax._errors import InputError, listing, unknown
 from epijax._results import draw, plain
+from epijax.solve._quantiles import Quantile, check_level, exact_quantile
 from epijax.solve._summaries import Moments
 from epijax.solve._walk import Keep
 
@@ -38,6 +39,8 @@ class Simulation(eqx.Module):
     _dt: Float[Array, ""]
     _each: dict[str, Float[Array, "paths times groups"]]
     _pooled: dict[str, Moments]
+    _levels: tuple[float, ...] = eqx.field(static=True, default=())
+    _quantiles: dict[str, tuple[Quantile, ...]] = eqx.field(default_factory=dict)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -91,6 +94,32 @@ class Simulation(eqx.Module):
     def min(self, name: str) -> Series:
         return self._statistic("min", name)
 
+    def quantile(self, name: str, level: float) -> Quantile:
+        """The `value` that this share of paths is below, its `stderr`, and its `resolution`.
+
+        From kept paths it is exact, at any level. A summary has the levels given to `simulate`,
+        each within `resolution` of exact. `stderr` is NaN if under about four paths lie beyond.
+        """
+        self._check(name)
+        level = check_level(level)
+        if self.keep == "summary":
+            if level not in self._levels:
+                raise InputError(
+                    f"Only a summary was kept, with these quantiles: {listing(self._levels)}. "
+                    f'Simulate with quantiles=[{level}], or with keep="paths".'
+                )
+            return self._quantiles[name][self._levels.index(level)]
+        if self.failed.ndim > 1:
+            return eqx.filter_vmap(lambda run: run.quantile(name, level))(self)
+        return exact_quantile(self._each[name], self.failed, level)
+
+    def _summary(self, name: str) -> dict[str, Series]:
+        rows = {which: self._statistic(which, name) for which in STATISTICS}
+        for level in self._levels:
+            labels = (f"q{level}", f"q{level}_stderr", f"q{level}_resolution")
+            rows.update(zip(labels, self.quantile(name, level), strict=True))
+        return rows
+
     def to_xarray(self, groups: Sequence[str] | None = None) -> "xr.Dataset":
         """A variable to a series, over (path or statistic, time, group), with `groups` as labels."""
         import xarray as xr
@@ -101,14 +130,14 @@ class Simulation(eqx.Module):
             )
         summary = self.keep == "summary"
         values = {
-            name: np.stack([self._statistic(s, name) for s in STATISTICS])
+            name: np.stack(list(self._summary(name).values()))
             if summary
             else np.asarray(self[name])
             for name in self.names
         }
         lead = "statistic" if summary else "path"
         coords: dict[str, Any] = {
-            lead: list(STATISTICS) if summary else np.arange(self.paths),
+            lead: list(self._summary(self.names[0])) if summary else np.arange(self.paths),
             "time": np.asarray(self.times),
             **group_axes([x.shape[-1] for x in values.values()], groups),
         }
