@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epijax.thresholds._landscape import ROUGH, Landscape, Local, Point
+from epijax.thresholds._landscape import ROUGH, SIGNIFICANT, Landscape, Local, Point
 
-_SIGNIFICANT = 3.5  # standard errors
 _MOST_STEPS = 80
+_NEGLIGIBLE = 0.2  # standard errors: in quadrature, 2% more
+_SLOPE_DOUBT = 0.1
 
 
 class Probe(NamedTuple):
@@ -20,7 +21,7 @@ class Probe(NamedTuple):
     @property
     def sign(self) -> int:
         """0 where the noise leaves it open, or a bound's theorem does not apply."""
-        return int(np.sign(self.value)) if abs(self.value) > _SIGNIFICANT * self.stderr else 0
+        return int(np.sign(self.value)) if abs(self.value) > SIGNIFICANT * self.stderr else 0
 
 
 def scan(
@@ -28,7 +29,8 @@ def scan(
 ) -> list[Probe]:
     probes = []
     for point in points:
-        probe = Probe(point, *landscape.at(point, ROUGH)[:2])
+        glance = landscape.glance(point, probes[-1].value if probes else np.inf)
+        probe = Probe(point, *(glance or landscape.at(point, ROUGH)[:2]))
         probes.append(probe if probe.sign else Probe(point, *landscape.at(point)[:2]))
         advance(1)
     return probes
@@ -45,26 +47,59 @@ def interpolate(a: Probe, b: Probe) -> Point:
     return a.point + (share if 0 < share < 1 else 0.5) * (b.point - a.point)
 
 
-def newton(
-    landscape: Landscape, local: Local, x: Point, a: Probe, b: Probe
-) -> tuple[Point, float, Local]:
-    """The root along one knob from `x`, where `local` stands; the slope there; and `local` moved.
+class Root(NamedTuple):
+    point: Point
+    slope: float
+    slope_error: float  # from sampling
+    local: Local  # on the noise that gave the root, where its value is 0 unless it jumps
+
+
+def newton(landscape: Landscape, local: Local, x: Point, a: Probe, b: Probe) -> Root:
+    """The root along one knob from `x`, where `local` stands.
 
     A step that would leave the bracket, or that fails to halve the one before, is a bisection.
     """
     below, above = (a.point, b.point) if a.value < 0 else (b.point, a.point)
-    last, slope = abs(above - below), np.nan
+    last, slope, error = abs(above - below), np.nan, np.nan
     tolerance = 4 * np.finfo(local.by_path.dtype).eps * max(abs(below), abs(above))
     for _ in range(_MOST_STEPS):
         below, above = (x, above) if local.value < 0 else (below, x)
-        slope = float(landscape.gradient(local, x)[0])
+        slopes = landscape.slopes(local, x)[0]
+        slope, error = float(slopes.mean()), float(slopes.std() / np.sqrt(len(slopes)))
         step = np.array([-local.value / slope if slope else np.inf])
-        if abs(local.value) <= 2 * local.stderr and np.isfinite(step):
-            return x + step, slope, local  # what is left after this step is far below the noise
+        # What this step would leave, were the slope to change by its own size across the bracket.
+        left = abs(local.value * step / (b.point - a.point)) / 2
+        close = abs(local.value) <= 2 * local.stderr or left < _NEGLIGIBLE * local.stderr
+        if close and np.isfinite(step):
+            return Root(x + step, slope, error, local._replace(value=0.0))
         if not (min(below, above) <= x + step <= max(below, above) and abs(step) <= last / 2):
             step = (below + above) / 2 - x
         if abs(step) <= tolerance:
             break
         x, last = x + step, abs(step) * 1.5
         local = landscape.moved(local, x)
-    return x, slope, local
+    return Root(x, slope, error, local)
+
+
+def sharpen(
+    landscape: Landscape,
+    start: Point,
+    a: Probe,
+    b: Probe,
+    precision: float | None,
+    fine_slope: bool,
+) -> Root:
+    """The root from `start`: roughly at first, and then with the standard error `precision`."""
+    rough = newton(landscape, landscape.at(start, 3 * ROUGH), start, a, b)
+    if not rough.local.stderr:
+        return rough
+    x = np.clip(rough.point, a.point, b.point)
+    local = landscape.at(x, precision=precision and precision * abs(rough.slope), near=rough.local)
+    if rough.slope and not fine_slope:
+        # The rough slope saves a long run, if it is sharp and was taken close to the root.
+        root = x - local.value / rough.slope
+        drift = max(abs(x - start), abs(root - start))[0] / (b.point - a.point)[0]
+        doubt = np.hypot(rough.slope_error / rough.slope, drift)
+        if doubt < _SLOPE_DOUBT and doubt * abs(local.value) < _NEGLIGIBLE * local.stderr:
+            return rough._replace(point=root, local=local._replace(value=0.0))
+    return newton(landscape, local, x, a, b)

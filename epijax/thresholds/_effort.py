@@ -14,7 +14,9 @@ from epijax.thresholds._lyapunov import BLOCK, Effort, Measurement
 RELATIVE_PRECISION = 1e-3
 MOST_STEPS = 1_000_000  # in each half of a run
 _FIRST_STEP = 0.4  # of the fastest time scale
+_BOLD_STEP = 0.8  # likewise, for runs that need little precision
 _FEWEST_STEPS = 256
+_LONGEST_GLANCE = 1024  # steps in each half
 _MEMORIES = 3  # the variance of the uninfected is then within e^−6 of its limit
 
 
@@ -26,7 +28,9 @@ class Demand(NamedTuple):
     duration: Any
 
 
-def _effort(invasion: Invasion, dt: Any, burn_in: Any, duration: Any) -> Effort:
+def _effort(
+    invasion: Invasion, dt: Any, burn_in: Any, duration: Any, least_burn: int = _FEWEST_STEPS
+) -> Effort:
     numpy, (dt, burn_in, duration) = on_host((dt, burn_in, duration))
     unit = BLOCK
     if invasion.period:  # whole cycles, of whole blocks
@@ -41,7 +45,7 @@ def _effort(invasion: Invasion, dt: Any, burn_in: Any, duration: Any) -> Effort:
 
     return Effort(
         numpy.asarray(dt, invasion.pace.dtype),
-        steps(burn_in, _FEWEST_STEPS),
+        steps(burn_in, least_burn),
         steps(duration / 2, BLOCK),
     )
 
@@ -55,6 +59,31 @@ def first_effort(invasion: Invasion, demand: Demand) -> Effort:
     dt = round_step(_FIRST_STEP / pace) if dt is None else dt
     duration = numpy.clip(16 * memory, 2 * _FEWEST_STEPS * dt, 16 * _FEWEST_STEPS * dt)
     return _effort(invasion, dt, duration / 8, duration)
+
+
+def sketch_effort(invasion: Invasion) -> Effort:
+    """The least run that can pass every check."""
+    dt = round_step(_BOLD_STEP / invasion.pace)
+    burn_in = np.maximum(_FEWEST_STEPS * dt / 2, _MEMORIES * invasion.memory)
+    return _effort(invasion, dt, burn_in, np.maximum(_FEWEST_STEPS * dt, burn_in), BLOCK)
+
+
+def glance_effort(invasion: Invasion, size: float) -> Effort | None:
+    """A run just long enough to show the sign of a rate of this size, if a short one will do."""
+    dt, memory, sway = _BOLD_STEP / invasion.pace, invasion.memory, invasion.sway
+    if not (size > 0 and np.isfinite(dt + sway)):
+        return None
+    burn_in = memory * np.log(max(sway / (0.25 * size), 1))
+    effort = _effort(invasion, dt, burn_in, invasion.depth / (0.4 * size), BLOCK)
+    return effort if effort.half + effort.burn / 2 <= _LONGEST_GLANCE else None
+
+
+def glance_bias(invasion: Invasion, effort: Effort, found: Measurement) -> float:
+    """A generous bound on what its step and its start can have done to a short run."""
+    dt, memory = float(effort.dt), float(invasion.memory)
+    unsettled = invasion.sway * np.exp(-effort.burn * dt / memory) if memory else 0
+    start = invasion.depth / (2 * effort.half * dt) + unsettled
+    return float(start + 3 * found.step_bias + found.trend)
 
 
 def next_effort(invasion: Invasion, demand: Demand, effort: Effort, found: Measurement) -> Effort:

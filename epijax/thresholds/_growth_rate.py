@@ -84,10 +84,22 @@ def tune(
 
     Each round has noise of its own, so that choosing when to stop does not bias the last.
     """
-    effort, found = first_effort(invasion, demand), None
+    effort = first_effort(invasion, demand)
     if demand.dt is not None and demand.duration is not None:
         return effort, key, None
     found = measure(invasion.walker, effort, jax.random.fold_in(key, 0), paths)
+    return improve(invasion, demand, key, paths, effort, found)
+
+
+def improve(
+    invasion: Invasion,
+    demand: Demand,
+    key: PRNGKeyArray,
+    paths: int,
+    effort: Effort,
+    found: Measurement,
+) -> tuple[Effort, PRNGKeyArray, Measurement | None]:
+    """`tune`, from a pilot that has been run."""
     for attempt in range(1, _MOST_ROUNDS + 1):
         effort = next_effort(invasion, demand, effort, found)
         if not is_eager(found):

@@ -5,15 +5,19 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
 from epijax._errors import InputError
+from epijax._tracing import safe_divide
 from epijax.models._dynamics import Dynamics
 from epijax.models._flows import State
 from epijax.models._model import AbstractModel
+from epijax.models._structure import as_noise
 from epijax.solve._default_step import pace
+from epijax.solve._devices import tuned
 from epijax.solve._positive import Positive
 from epijax.solve._stepper import Stepper
 from epijax.solve._walk import Scalar
@@ -35,6 +39,8 @@ class Invasion(NamedTuple):
     scale: Scalar  # a typical size of the growth rate
     pace: Scalar  # the fastest rate in the model
     memory: Scalar  # how long the uninfected, where noise makes them matter, remember their start
+    sway: Scalar  # the most that their wandering from that start should move the growth rate
+    depth: Scalar  # the most log growth that the infected can owe to the mixture they start from
     period: float | None
 
     @property
@@ -43,10 +49,11 @@ class Invasion(NamedTuple):
         return bool(self.walker.structure.channels or self.period)
 
 
-def _memory(linear: Dynamics, y: State, periodic: bool) -> Scalar:
+def _memory(linear: Dynamics, y: State, periodic: bool) -> tuple[Scalar, Scalar]:
+    """How long the uninfected remember their start, and their spread relative to it."""
     others = {name: x for name, x in y.items() if name not in linear.structure.infected}
     if not others:
-        return jnp.zeros(())
+        return jnp.zeros(()), jnp.zeros(())
     flat, unravel = ravel_pytree(others)
     # Uneven weights, so that no sum below is 0 by coincidence.
     dw = jnp.sqrt(2 + jnp.arange(linear.structure.width, dtype=flat.dtype))
@@ -59,8 +66,9 @@ def _memory(linear: Dynamics, y: State, periodic: bool) -> Scalar:
 
     jacobian, influence = jax.jacfwd(changes)(flat)
     matters = jnp.any(reach(jacobian) & (influence != 0)[:, None], axis=0)
-    kick = linear.kick(0.0, y, dw)
-    noisy = jnp.any(matters & (ravel_pytree({name: kick[name] for name in others})[0] != 0))
+    kicks = jax.jacfwd(lambda dw: ravel_pytree({n: linear.kick(0.0, y, dw)[n] for n in others})[0])
+    variance = jnp.where(matters, jnp.square(kicks(dw)).sum(1), 0)
+    noisy = jnp.any(variance != 0)
     noisy, matters = noisy | periodic, matters & (jnp.diag(jacobian) < 0)
     own = jnp.where(matters, -jnp.diag(jacobian), jnp.inf).min()
     coupled = jnp.where(matters[:, None] & matters[None, :], jnp.abs(jacobian), 0)
@@ -68,7 +76,31 @@ def _memory(linear: Dynamics, y: State, periodic: bool) -> Scalar:
     matrix, shift = shifted_to_non_negative(jnp.fill_diagonal(coupled, diagonal, inplace=False))
     slowest = shift - perron_root(matrix)
     # Where the uninfected conserve a total, that total has nothing to forget.
-    return jnp.where(noisy & matters.any(), 1 / jnp.where(slowest > 1e-6 * own, slowest, own), 0)
+    memory = jnp.where(noisy & matters.any(), 1 / jnp.where(slowest > 1e-6 * own, slowest, own), 0)
+    spread = jnp.sqrt(safe_divide(variance, flat**2).max() * memory / 2)
+    return memory, jnp.where(memory > 0, spread + periodic, 0)
+
+
+def _exposure(linear: Dynamics, y: State) -> Scalar:
+    """How far the rates of the infected move when all the uninfected grow by a factor e."""
+    infected = {name: y[name] for name in linear.structure.infected}
+    flat, unravel = ravel_pytree(infected)
+
+    def changes(factor: Scalar, x: Array, dw: Array) -> tuple[Array, Array]:
+        at = {name: factor * others for name, others in y.items()} | unravel(x)
+        both = linear.drift(0.0, at), linear.kick(0.0, at, dw)
+        drift, kick = (ravel_pytree({name: part[name] for name in infected})[0] for part in both)
+        return drift, kick
+
+    def rates(factor: Scalar) -> tuple[Array, Array]:
+        dw = jnp.zeros(linear.structure.width, flat.dtype)
+        matrix = jax.jacfwd(lambda x: changes(factor, x, dw)[0])(flat)
+        kicks = jax.jacfwd(lambda dw: changes(factor, flat, dw)[1])(dw)
+        return matrix, jnp.square(kicks / flat[:, None]).sum(1) / 2
+
+    one = jnp.ones((), flat.dtype)
+    matrix, drag = jax.jvp(rates, (one,), (one,))[1]
+    return jnp.abs(matrix).sum(0).max() + jnp.abs(drag).max()
 
 
 @eqx.filter_jit
@@ -88,13 +120,16 @@ def _survey(linear: Dynamics, free: DiseaseFree, phases: Array, period: float | 
     fastest = jnp.maximum(lax.map(lambda t: pace(linear, t, y), phases).max(), exits + size)
     fastest = jnp.where(fastest == 0, 1, fastest)
     scale = jnp.maximum(jnp.diag(free.exits).min() + size, fastest / 8)
+    memory, spread = _memory(linear, y, bool(period))
     return Invasion(
         walker,
         of_mean,
         free.closed,
         scale,
         fastest,
-        _memory(linear, y, bool(period)).astype(size.dtype),
+        memory.astype(size.dtype),
+        (spread * _exposure(linear, y)).astype(size.dtype),
+        1 - jnp.log((left * right).min() / (left @ right)),
         period,
     )
 
@@ -111,3 +146,26 @@ def survey(model: AbstractModel, initial: Initial) -> Invasion:
     free = disease_free(averaged(run), initial)
     linear = Linearised(full=dynamics, held=free.held)
     return _survey(Dynamics.of(linear, lean=True), free, phases(run), run.period)
+
+
+@tuned
+def _survey_at_once(model: AbstractModel, initial: Initial) -> tuple[Invasion, dict[str, Array]]:
+    invasion = survey(model, initial)
+    noise = invasion.walker.stepper.dynamics.model.compartment_noise(jnp.zeros_like(invasion.pace))
+    return invasion, {name: jnp.any(as_noise(x).intensity != 0) for name, x in noise.items()}
+
+
+def resurvey(model: AbstractModel, initial: Initial) -> Invasion:
+    """`survey` as one compiled call, for the many checked models of a search. Its numbers are
+    NumPy's. Noise that is 0 at one time is left out, so the rates must not be periodic."""
+    invasion, noisy = _survey_at_once(model, initial)
+    invasion = Invasion(invasion.walker, *map(np.asarray, invasion[1:-1]), invasion.period)
+    if np.isnan(invasion.of_mean):
+        return survey(model, initial)  # which can say what is wrong
+    silent = {name for name, flag in noisy.items() if not np.asarray(flag)}
+    if not silent:
+        return invasion
+    walker = invasion.walker
+    linear = walker.stepper.dynamics
+    stepper = Stepper(Dynamics(linear.model, linear.structure.without(silent)), Positive())
+    return invasion._replace(walker=LyapunovWalker(stepper, walker.initial, walker.weights))

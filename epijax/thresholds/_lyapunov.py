@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,16 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray
 
-from epijax._tracing import known
+from epijax._tracing import detach, is_eager, known
 from epijax.models._dynamics import Dynamics
 from epijax.models._flows import State, total
 from epijax.models._structure import Structure
+from epijax.solve._brownian import stream_keys
+from epijax.solve._devices import in_parallel, on_cpu, tuned
 from epijax.solve._ensemble import plan, run
 from epijax.solve._grid import Grid, Steps
 from epijax.solve._stepper import Stepper
-from epijax.solve._walk import AbstractWalker, Report, Scalar
+from epijax.solve._walk import AbstractWalker, Report, Scalar, Tile
 
 BLOCK = 16
+FEW_PATHS = 64
+# A short run shows no progress and cannot be interrupted, so it must end within a second or so.
+_SHORT_WIDTH, _SHORT_LENGTH = 1024, 1_000_000  # entries of the state, and those times the steps
 _SECOND_HALF = 2**30  # added to the numbers of the Brownian motions of a step's second half
 
 
@@ -101,18 +106,22 @@ class Measurement(NamedTuple):
         return self.by_path.mean()
 
 
-@jax.jit
-def _digest(coarse: Array, fine: Array, grid: Grid) -> Measurement:
+def _digest(coarse: Array, fine: Array, half: Scalar, numpy: Any = jnp) -> Measurement:
     def stderr(x: Array) -> Scalar:
-        return jnp.std(jax.lax.stop_gradient(x), ddof=1) / math.sqrt(len(x))
+        return numpy.std(detach(x), ddof=1) / math.sqrt(len(x))
 
-    half = grid.lengths[1] * grid.counts[1]
-    coarse, fine = (jnp.diff(growth[:, 1:], axis=1) / half for growth in (coarse, fine))
+    coarse, fine = (numpy.diff(growth[:, 1:], axis=1) / half for growth in (coarse, fine))
     halves = fine + (fine - coarse) / 3  # Richardson's extrapolation, for weak order 2
-    by_path, change = halves.mean(1), jax.lax.stop_gradient(halves[:, 1] - halves[:, 0])
-    trend = jnp.where(jnp.abs(change.mean()) > 3.5 * stderr(change), jnp.abs(change.mean()), 0)
-    step_bias = jax.lax.stop_gradient(jnp.abs(jnp.mean(fine - coarse)) / 3)
+    by_path, change = halves.mean(1), detach(halves[:, 1] - halves[:, 0])
+    gap = numpy.abs(change.mean())
+    trend = numpy.where(gap > 3.5 * stderr(change), gap, 0)
+    step_bias = detach(numpy.abs(numpy.mean(fine - coarse)) / 3)
     return Measurement(by_path, stderr(by_path), step_bias, trend)
+
+
+@jax.jit
+def _digest_on_device(coarse: Array, fine: Array, grid: Grid) -> Measurement:
+    return _digest(coarse, fine, grid.lengths[1] * grid.counts[1])
 
 
 @eqx.filter_jit
@@ -128,10 +137,39 @@ def without_noise(walker: LyapunovWalker) -> LyapunovWalker:
     return eqx.tree_at(lambda walker: walker.stepper.dynamics, walker, still)
 
 
+@tuned
+def _few_paths(walker: LyapunovWalker, effort: Effort, key: PRNGKeyArray, first: Array) -> Report:
+    """One tile from start to end. Planning a short run would take longer than running it."""
+    grid, keys = _grid(*effort), stream_keys(key, walker.structure.pairs)
+    tile = Tile(
+        walker, grid, keys, first, first + FEW_PATHS, FEW_PATHS, BLOCK, False, "paths", False
+    )
+    blocks = grid.counts.sum() // BLOCK
+    return tile.finish(jax.lax.fori_loop(0, blocks, lambda _, at: tile(at), tile.start())).each
+
+
+def _measure_short(
+    walker: LyapunovWalker, effort: Effort, key: PRNGKeyArray, paths: int
+) -> Measurement:
+    def tile(first: int) -> Report:
+        return _few_paths(walker, effort, key, np.asarray(first, np.uint32))
+
+    tiles = list(in_parallel(tile, range(0, paths, FEW_PATHS))) if paths > FEW_PATHS else [tile(0)]
+    coarse, fine = (np.concatenate([t[name] for t in tiles])[:paths] for name in ("coarse", "fine"))
+    half = np.asarray(effort.dt) * np.asarray(effort.half, coarse.dtype)
+    with np.errstate(all="ignore"):
+        return _digest(coarse, fine, half, np)  # pyright: ignore[reportArgumentType]
+
+
 def measure(walker: LyapunovWalker, effort: Effort, key: PRNGKeyArray, paths: int) -> Measurement:
     burn, half = known(effort.burn), known(effort.half)
     counts = None if burn is None or half is None else np.array([burn, half, half])
+    if counts is not None and paths <= 4 * FEW_PATHS and on_cpu():
+        entries = sum(walker.stepper.dynamics.structure.sizes.values())
+        short = entries <= _SHORT_WIDTH and entries * int(counts.sum()) <= _SHORT_LENGTH
+        if short and is_eager((walker, effort, key)):
+            return _measure_short(walker, effort, key, paths)
     grid = _grid(*effort)
     ensemble = plan(walker, Steps(grid, counts), key, paths, "paths", block=BLOCK)
     growth = run(ensemble, "Growth rate").each
-    return _digest(growth["coarse"], growth["fine"], grid)
+    return _digest_on_device(growth["coarse"], growth["fine"], grid)

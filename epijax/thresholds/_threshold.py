@@ -15,8 +15,8 @@ from epijax._tracing import detach, float_type, has_tracer
 from epijax.models._model import AbstractModel
 from epijax.solve._grid import check_positive
 from epijax.theory._disease_free import Initial
-from epijax.thresholds._crossings import Probe, brackets, interpolate, newton, scan
-from epijax.thresholds._landscape import ROUGH, Landscape, voice
+from epijax.thresholds._crossings import Probe, brackets, interpolate, scan, sharpen
+from epijax.thresholds._landscape import Landscape, voice
 
 _PROBES = 17
 
@@ -96,17 +96,13 @@ def threshold(
     """
     landscape = Landscape.of(model, initial, [(knob, between)], bound, key)
     precision = None if precision is None else float(check_positive("precision", precision))
-    low, high = landscape.low, landscape.high
+    low, high, differentiated = landscape.low, landscape.high, has_tracer((model, initial))
     spacing = np.geomspace if low > 0 and high > 20 * low else np.linspace
-    with progress("Searching", _PROBES + 8) as advance:
+    with progress("Searching", _PROBES + 5) as advance:
         a, b = _only_bracket(landscape, scan(landscape, list(spacing(low, high, _PROBES)), advance))
-        x = interpolate(a, b)
-        x, slope, local = newton(landscape, landscape.at(x, ROUGH), x, a, b)
-        advance(3)
-        if local.stderr:
-            x = np.clip(x, a.point, b.point)
-            local = landscape.at(x, precision=precision and precision * abs(slope))
-            x, slope, local = newton(landscape, local, x, a, b)
+        # Derivatives are divided by the slope, and are no better than it is.
+        fine_slope = differentiated or precision is None
+        x, slope, _, local = sharpen(landscape, interpolate(a, b), a, b, precision, fine_slope)
     voice(local.doubts)
     if abs(local.value) > 2 * local.stderr + 1e-4 * min(abs(a.value), abs(b.value)):
         warn(
@@ -114,7 +110,7 @@ def threshold(
         )
 
     value, dtype = jnp.asarray(x[0], float_type(model)), float_type(model)
-    if has_tracer((model, initial)):
+    if differentiated:
         # The implicit function theorem, as a Newton step of length 0.
         level = local.sample(landscape.model_at(x, model), initial).mean()
         value = value - (level - jax.lax.stop_gradient(level)) / slope
