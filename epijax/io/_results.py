@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.metadata
+import io
 import json
 import platform
 import shutil
@@ -36,6 +37,41 @@ def provenance(scenario: Scenario, seed: int) -> dict[str, Any]:
         "seed": seed,
         "versions": json.dumps(versions()),
     }
+
+
+class _Shield(io.FileIO):
+    """A file that keeps a failed write from HDF5, which can crash on one, to be raised later."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = whole = memoryview(data).cast("B")
+        try:
+            while left:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.error = error.with_traceback(None)
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = error
+            return size or 0
+
+
+@contextlib.contextmanager
+def _netcdf(path: Path) -> Iterator[Any]:
+    import h5netcdf
+
+    with _Shield(path, "r+") as shield:
+        try:
+            with h5netcdf.File(shield, "a") as file:
+                yield file
+        finally:
+            if shield.error:
+                raise shield.error
 
 
 class SimulationWriter:
@@ -78,14 +114,14 @@ class SimulationWriter:
             with self._path.open("a", encoding="utf-8", newline="") as file:
                 append_csv(tidy(data), file)
             return
-        import h5netcdf
-
         along = [str(name) for name, x in data.variables.items() if "path" in x.dims]
         if first == 0:
             data["time"].attrs["unit"] = self._scenario.time_unit or ""
             data.attrs |= provenance(self._scenario, self._seed)
-            data.drop_vars(along).to_netcdf(self._path, engine="h5netcdf")
-        with h5netcdf.File(self._path, "a") as file:
+            head: Any = io.BytesIO()
+            data.drop_vars(along).to_netcdf(head, engine="h5netcdf")
+            self._path.write_bytes(head.getvalue())
+        with _netcdf(self._path) as file:
             if first == 0 and along:
                 file.dimensions["path"] = self._paths
             for name in along:
@@ -101,9 +137,7 @@ class SimulationWriter:
 
     def close(self, whole: Simulation) -> None:
         if self._suffix == ".nc":
-            import h5netcdf
-
-            with h5netcdf.File(self._path, "a") as file:
+            with _netcdf(self._path) as file:
                 file.attrs["paths"], file.attrs["failed_paths"] = whole.paths, whole.failed_paths
 
 

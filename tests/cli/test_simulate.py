@@ -1,7 +1,10 @@
 import json
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -68,6 +71,47 @@ def test_a_summary_can_be_saved(cli, expected):
         np.testing.assert_allclose(data["S"].sel(statistic="sd"), expected.sd("S"), atol=1e-12)
 
 
+def test_quantiles_are_shown_and_saved(cli, expected):
+    asked, wanted = (*RUN, "--quantiles", "0.95,0.5"), expected.quantile("I", 0.95)
+    assert "Resolution" in cli(*asked, "--out", "run.nc", "--keep", "summary").out
+    with xr.open_dataset("run.nc") as data:
+        rows = data["I"].sel(statistic=["q0.95", "q0.95_stderr", "q0.95_resolution"])
+        np.testing.assert_allclose(rows, wanted, atol=1e-12)
+    for more in ([], ["--out", "run.nc"], ["--out", "run.csv", "--keep", "summary"]):
+        found = cli(*asked, *more, "--json").json["final"]["I"]["quantiles"]
+        assert [entry["level"] for entry in found] == [0.5, 0.95]
+        for part, values in wanted._asdict().items():
+            np.testing.assert_allclose(found[1][part], values[-1])
+    table = pd.read_csv("run.csv").query("series == 'I'")
+    np.testing.assert_allclose(table["q0.95"], wanted.value.ravel())
+
+
+@pytest.mark.parametrize("name", ["run.nc", "run.csv"])
+def test_an_output_past_the_disk_is_refused_with_its_size(cli, monkeypatch, name):
+    cli(*RUN, "--out", name)
+    size = Path(name).stat().st_size
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=10**6))
+    error = cli(*RUN, "--out", name, "--paths", 150_000, code=2).err
+    stated = float(re.search(r"about ([\d.]+) MB", error)[1]) * 1e6
+    assert stated == pytest.approx(100 * size, rel=0.25) and "--keep summary" in error
+    assert list(Path().iterdir()) == [Path(name)] and Path(name).stat().st_size == size
+
+
+@pytest.mark.parametrize("name", ["run.nc", "run.csv"])
+def test_a_disk_that_fills_leaves_the_earlier_output(cli, name):
+    resource = pytest.importorskip("resource")
+    cli(*RUN, "--out", name)
+    before, limits = Path(name).read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    for room in (4000, 12_000, 20_000, 100_000, len(before) - 1):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+        try:
+            error = cli(*RUN, "--out", name, code=2).err
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        assert error.startswith(f"Error: Cannot write {name}") and error.count("\n") == 1
+        assert list(Path().iterdir()) == [Path(name)] and Path(name).read_bytes() == before
+
+
 def test_the_default_has_no_failures_where_milstein_has(cli):
     arguments = ("simulate", "yang-mao-large-noise", "--paths", 20_000, "--json")
     assert cli(*arguments).json["failed_paths"] == 0
@@ -106,6 +150,8 @@ def test_json_stays_valid_where_a_figure_is_undefined(cli):
         (["--out", "run.txt"], ".nc or .csv"),
         (["--plot", "run.jpeg2"], ".png or .svg"),
         (["--every", "1e-9"], "past the limit"),
+        (["--quantiles", "5,95"], "from 0 to 1"),
+        (["--quantiles", "0.5,"], "not a number"),
         (["--dt", "0"], "above 0"),
         (["--out", "run.nc", "--paths", "-4"], "whole number"),
     ],

@@ -79,7 +79,9 @@ def test_a_summary_matches_the_paths_and_the_lognormal(few_held):
 def test_kept_paths_give_quantiles_under_transformations():
     values = np.random.default_rng(0).normal(size=(2, 200, 1, 2))
     failed = np.arange(400).reshape(2, 200) % 9 == 0
-    batch = ej.Simulation(np.zeros((2, 1)), failed, "euler", "final", ("I",), (), 0, {"I": values}, {})  # fmt: skip
+    batch = ej.Simulation(
+        np.zeros((2, 1)), failed, "euler", "final", ("I",), (), 0, {"I": values}, {}
+    )
     found = eqx.filter_jit(lambda run: run.quantile("I", 0.9))(batch)
     for k in range(2):
         wanted = _quantiles.exact_quantile(values[k], failed[k], 0.9)
