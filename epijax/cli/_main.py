@@ -13,6 +13,7 @@ from epijax import __version__
 from epijax._errors import EpijaxWarning, InputError
 from epijax.cli._analyze import analyze
 from epijax.cli._boundary import boundary
+from epijax.cli._cache import compilation_cache
 from epijax.cli._control import control
 from epijax.cli._data import data
 from epijax.cli._examples import examples
@@ -57,7 +58,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.simplefilter("default", EpijaxWarning)
         warnings.showwarning = _print_warning
         try:
-            app(arguments, prog_name="epijax")
+            with compilation_cache():
+                app(arguments, prog_name="epijax")
         except InputError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)
