@@ -19,6 +19,9 @@ lint: .venv/.dev
 
 benchmarks: .venv/.benchmarks
 	$(BIN)/python experiments/benchmarks/simulation.py
+	$(BIN)/python experiments/benchmarks/sizes.py
+	$(BIN)/python experiments/benchmarks/filtering.py
+	$(BIN)/python experiments/benchmarks/scaling.py
 	$(BIN)/python experiments/benchmarks/thresholds.py
 	$(BIN)/python experiments/benchmarks/reading.py
 

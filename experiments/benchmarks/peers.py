@@ -1,14 +1,40 @@
-"""Multigroup SEIR written by hand for each peer. Each returns the final I as (paths, groups)."""
+"""Multigroup SEIR written by hand for each peer. Most return the final I as (paths, groups)."""
 
+import ctypes
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import common
 import diffrax
 import jax
 import jax.numpy as jnp
-import numba
 import numpy as np
 
 from epijax.solve._devices import cores
+
+
+def import_numba():
+    try:
+        import numba
+    except ImportError as error:
+        raise common.Unavailable(f"Numba cannot be imported ({error})") from error
+    return numba
+
+
+def available(makers):
+    """The peers that can be built here, by name."""
+    built = {}
+    for name, make in makers.items():
+        try:
+            built[name] = make()
+        except common.Unavailable as reason:
+            common.skip(name, reason)
+    return built
 
 
 def unpack(model, initial):
@@ -33,7 +59,97 @@ def on_threads(work, paths, generators=None):
         return np.concatenate(list(pool.map(work, generators, shares)))
 
 
+def coefficients(model, initial, h):
+    """One Milstein step's constants, in the order of `Model` in seir.c."""
+    start, beta, rates, noise = unpack(model, initial)
+    birth, eps, gamma, d_s, d_e, d_i, d_r = h * rates
+    keep = 1 - np.array([d_s, d_e + eps, d_i + gamma, d_r])
+    keep[:3] -= h * noise**2 / 2
+    return start, h * beta, keep, np.sqrt(h) * noise, birth, eps, gamma
+
+
+def compile_c(groups):
+    flags = ["-O3", "-march=native", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
+    flags += ["-ffp-contract=fast", "-shared", "-fPIC", f"-DGROUPS={groups}"]
+    if platform.machine() == "x86_64":
+        flags.append("-mprefer-vector-width=512")
+    compiler, source = shlex.split(os.environ.get("CC", "cc")), Path(__file__).with_name("seir.c")
+    with tempfile.TemporaryDirectory() as folder:
+        library = Path(folder) / "seir.so"
+        try:
+            line = [*compiler, *flags, source, "-o", library, "-lm"]
+            subprocess.run(line, check=True, capture_output=True, text=True)
+            return ctypes.CDLL(str(library))
+        except subprocess.CalledProcessError as error:
+            raise common.Unavailable(f"seir.c does not compile: {error.stderr}") from error
+        except OSError as error:
+            raise common.Unavailable(f"seir.c cannot be built: {error}") from error
+
+
+def c_milstein(model, initial, h, steps, paths):
+    parts = coefficients(model, initial, h)
+    packed, groups = np.concatenate([part.ravel() for part in parts]), len(parts[1])
+    library = compile_c(groups)
+    lanes, array = ctypes.c_int.in_dll(library, "lanes").value, np.ctypeslib.ndpointer
+    library.milstein.restype = None
+    library.milstein.argtypes = array(float), array(np.uint32), *[ctypes.c_int64] * 2, array(float)
+
+    def work(rng, count):  # ctypes lets go of Python's lock
+        out, seeds = np.empty((count, groups)), rng.integers(2**32, size=4 * lanes, dtype=np.uint32)
+        library.milstein(packed, seeds, steps, count, out)
+        return out
+
+    return lambda: on_threads(work, paths)
+
+
+def numba_tiled(model, initial, h, steps, paths, blas, outputs=1):
+    """Paths innermost, in tiles. Returns the total I after every `steps`, as (paths, outputs)."""
+    numba = import_numba()
+    start, beta, keep, noise, birth, eps, gamma = coefficients(model, initial, h)
+    groups, tile, noisy_s = len(beta), 32, bool(noise[0].any())
+
+    @numba.njit(nogil=True, fastmath=True, error_model="numpy")
+    def kernel(rng, count, beta):
+        out = np.zeros((-(-count // tile) * tile, outputs))
+        s, e, i = np.empty((groups, tile)), np.empty((groups, tile)), np.empty((groups, tile))
+        r, force, z = np.empty((groups, tile)), np.empty((groups, tile)), np.zeros((3, tile))
+        width = z.shape[1] if count else 0  # were it a constant, LLVM would unroll, not vectorise
+        for first in range(0, count, tile):
+            for k in range(groups):
+                s[k], e[k], i[k], r[k] = start[0, k], start[1, k], start[2, k], start[3, k]
+            for output in range(outputs):
+                for _ in range(steps):
+                    if blas:
+                        np.dot(beta, i, force)
+                    else:
+                        for k in range(groups):
+                            for p in range(width):
+                                total = 0.0
+                                for j in range(groups):
+                                    total += beta[k, j] * i[j, p]
+                                force[k, p] = total
+                    for k in range(groups):
+                        for row in range(0 if noisy_s else 1, 3):
+                            for p in range(width):
+                                z[row, p] = rng.standard_normal()
+                        for p in range(width):
+                            a, b = noise[0, k] * z[0, p], noise[1, k] * z[1, p]
+                            c, new = noise[2, k] * z[2, p], force[k, p] * s[k, p]
+                            exposed, ill = e[k, p], i[k, p]
+                            s[k, p] = s[k, p] * (keep[0, k] + a + 0.5 * a * a) + birth[k] - new
+                            e[k, p] = exposed * (keep[1, k] + b + 0.5 * b * b) + new
+                            i[k, p] = ill * (keep[2, k] + c + 0.5 * c * c) + eps[k] * exposed
+                            r[k, p] = r[k, p] * keep[3, k] + gamma[k] * ill
+                for k in range(groups):
+                    for p in range(width):
+                        out[first + p, output] += i[k, p]
+        return out[:count]
+
+    return lambda: on_threads(lambda rng, count: kernel(rng, count, beta), paths)
+
+
 def numba_milstein(model, initial, h, steps, paths):
+    numba = import_numba()
     start, beta, rates, noise = unpack(model, initial)
     groups, root = len(beta), np.sqrt(h)
     noisy_s = bool(noise[0].any())
@@ -68,7 +184,8 @@ def numba_milstein(model, initial, h, steps, paths):
     return lambda: on_threads(kernel, paths)
 
 
-def numpy_milstein(model, initial, h, steps, paths):
+def numpy_milstein(model, initial, h, steps, paths, tile=None):
+    """Each thread takes its paths all at once, or `tile` at a time to stay in its cache."""
     start, beta, rates, noise = unpack(model, initial)
     birth, eps, gamma, d_s, d_e, d_i, d_r = h * rates[..., None]
     beta, sigma = h * beta, np.sqrt(h) * noise[..., None]
@@ -93,7 +210,10 @@ def numpy_milstein(model, initial, h, steps, paths):
             )
         return i.T
 
-    return lambda: on_threads(work, paths)
+    def tiled(rng, count):
+        return np.concatenate([work(rng, min(tile, count - n)) for n in range(0, count, tile)])
+
+    return lambda: on_threads(tiled if tile else work, paths)
 
 
 def stock_diffrax(model, initial, h, steps, paths, solver, tree):

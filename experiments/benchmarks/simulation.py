@@ -1,5 +1,6 @@
-"""Two-group SEIR in float64: epijax beside Numba, NumPy and stock diffrax, and its gradient."""
+"""Two-group SEIR in float64: epijax beside C, Numba, NumPy and stock diffrax, and its gradient."""
 
+from functools import partial
 from pathlib import Path
 
 import common
@@ -16,11 +17,11 @@ model, initial = scenario.model, scenario.initial
 custom = ej.load_scenario(Path(__file__).with_name("seir.toml")).model
 
 
-def ours(method, model=model, paths=PATHS):
+def ours(method, model, steps, paths):
     run = ej.simulate(
         model,
         initial,
-        [0, H * STEPS],
+        [0, H * steps],
         key=jax.random.key(0),
         paths=paths,
         dt=H,
@@ -30,30 +31,34 @@ def ours(method, model=model, paths=PATHS):
     return run["I"][:, 0]
 
 
-def throughput():
+def throughput(given):
+    steps, paths = (100, 4096) if given.quick else (STEPS, PATHS)
+
     def peer(make, paths, *more):
-        return make(model, initial, H, STEPS, paths, *more)
+        return partial(make, model, initial, H, steps, paths, *more)
 
     contestants = {
-        "epijax milstein": lambda: ours("milstein"),
-        "epijax positive": lambda: ours("positive"),
-        "epijax positive, custom scenario": lambda: ours("positive", custom),
-        "Numba, Milstein": peer(peers.numba_milstein, PATHS),
-        "NumPy, Milstein": peer(peers.numpy_milstein, PATHS // 2),
-        "diffrax Euler, UnsafeBrownianPath": peer(
-            peers.stock_diffrax, 4096, diffrax.Euler(), False
-        ),
-        "diffrax ItoMilstein, VirtualBrownianTree": peer(
-            peers.stock_diffrax, 64, diffrax.ItoMilstein(), True
-        ),
-    }
-    best, compiling = common.race(contestants)
-    results = {name: np.asarray(work())[:, 0] for name, work in contestants.items()}
-    reference = results["epijax milstein"]
-    for name, values in results.items():
-        error = np.hypot(*(x.std() / np.sqrt(len(x)) for x in (values, reference)))
-        assert abs(values.mean() - reference.mean()) < 5 * error, f"{name} solves another problem"
-    speed = {name: len(results[name]) * STEPS / best[name] / 1e6 for name in contestants}
+        "epijax milstein": partial(ours, "milstein", model, steps, paths),
+        "epijax positive": partial(ours, "positive", model, steps, paths),
+        "epijax positive, custom scenario": partial(ours, "positive", custom, steps, paths),
+    } | peers.available(
+        {
+            "C, Milstein, vectorised by hand": peer(peers.c_milstein, paths),
+            "Numba, Milstein": peer(peers.numba_milstein, paths),
+            "NumPy, Milstein": peer(peers.numpy_milstein, paths // 2),
+            "diffrax Euler, UnsafeBrownianPath": peer(
+                peers.stock_diffrax, paths // 4, diffrax.Euler(), False
+            ),
+            "diffrax ItoMilstein, VirtualBrownianTree": peer(
+                peers.stock_diffrax, max(64, common.cores()), diffrax.ItoMilstein(), True
+            ),
+        }
+    )
+    contestants, results = common.recording(contestants)
+    best, compiling = common.race(contestants, 1 if given.quick else 7)
+    results = {name: np.asarray(found[0])[:, 0] for name, found in results.items()}
+    common.check_same_law(results)
+    speed = {name: len(results[name]) * steps / best[name] / 1e6 for name in contestants}
     common.table(
         ["Solver", "Million path-steps/s", "epijax milstein is faster by", "Compiling (s)"],
         [
@@ -63,31 +68,44 @@ def throughput():
     )
 
 
-def gradients():
-    rows = []
+def gradients(given):
+    lengths, paths = ([100, 1000], 256) if given.quick else ([STEPS, 10_000, 100_000], PATHS // 2)
+    times, memory = [], []
     for method in ("milstein", "positive"):
 
-        def loss(model, method=method):
-            return ours(method, model, PATHS // 2).mean()
+        def loss(model, steps=lengths[0], method=method):
+            return ours(method, model, steps, paths).mean()
 
-        forward, reverse = jax.jit(loss), jax.jit(jax.grad(loss))
+        forward = jax.jit(loss)
+        reverse = [jax.jit(jax.grad(partial(loss, steps=steps))) for steps in lengths]
         best, compiling = common.race(
-            {"value": lambda f=forward: f(model), "gradient": lambda f=reverse: f(model)}, 15
+            {"value": partial(forward, model), "gradient": partial(reverse[0], model)},
+            1 if given.quick else 15,
         )
-        ratio = best["gradient"] / best["value"]
-        rows.append(
+        times.append(
             [
                 method,
                 f"{best['value']:.3f}",
                 f"{best['gradient']:.3f}",
-                f"{ratio:.1f}×",
+                f"{best['gradient'] / best['value']:.1f}×",
                 f"{compiling['gradient']:.1f}",
             ]
         )
-    common.table(["Under jit", "Value (s)", "Gradient (s)", "Ratio", "Compiling (s)"], rows)
+        sizes = [f.lower(model).compile().memory_analysis().temp_size_in_bytes for f in reverse]
+        exponents = np.diff(np.log(sizes)) / np.diff(np.log(lengths))
+        memory.append(
+            [method, *(f"{n / 1e6:.1f}" for n in sizes), ", ".join(f"{x:.2f}" for x in exponents)]
+        )
+    common.table(["Under jit", "Value (s)", "Gradient (s)", "Ratio", "Compiling (s)"], times)
+    common.table(
+        [
+            f"Gradient of {paths:,} paths, MB on each device",
+            *(f"{steps:,} steps" for steps in lengths),
+            "Exponent in the steps, from each to the next",
+        ],
+        memory,
+    )
 
 
 if __name__ == "__main__":
-    common.describe_machine()
-    throughput()
-    gradients()
+    common.main(__doc__, {"throughput": throughput, "gradients": gradients})
