@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from epijax.solve._milstein import Milstein
     from epijax.solve._outcomes import Outcomes, outcomes
     from epijax.solve._positive import Positive
+    from epijax.solve._sharing import checkpoint
     from epijax.solve._simulate import simulate
     from epijax.solve._simulation import Simulation
     from epijax.solve._sweep import Sweep, sweep
@@ -72,6 +73,7 @@ _HOMES = {
     "Threshold": "thresholds._threshold",
     "boundary": "thresholds._boundary",
     "cheapest_control": "thresholds._control",
+    "checkpoint": "solve._sharing",
     "equilibria": "theory._equilibria",
     "fit": "inference._fit",
     "forecast": "inference._forecast",
@@ -122,6 +124,7 @@ __all__ = [
     "Threshold",
     "boundary",
     "cheapest_control",
+    "checkpoint",
     "equilibria",
     "fit",
     "forecast",

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from epijax.cli import _common as common
+from epijax.cli import _long as long
 
 if TYPE_CHECKING:
     from epijax.inference._fitted import Fit
@@ -18,6 +19,7 @@ _VERDICTS = {
 }
 
 
+@long.running
 def fit(
     source: common.Source,
     data: common.Data = None,
@@ -51,6 +53,7 @@ def fit(
     import epijax as ej
     from epijax.inference._stored import fit_file
 
+    out, plot = (out, plot) if long.writes() else (None, None)
     # The fit is saved first, so that a figure which fails does not cost it.
     with common.outputs(None, plot) as draw:
         with fit_file(out) if out else contextlib.nullcontext(lambda fit: None) as save:

@@ -6,6 +6,7 @@ import typer
 
 from epijax._errors import InputError, blame
 from epijax.cli import _common as common
+from epijax.cli import _long as long
 
 _FORM = "KNOB=LO:HI:COUNT or KNOB=A,B,C"
 
@@ -34,6 +35,7 @@ def _grid(settings: list[str]) -> dict[str, list[float]]:
     return grid
 
 
+@long.running
 def sweep(
     source: common.Source,
     vary: Annotated[
@@ -83,6 +85,7 @@ def sweep(
         "extinct_below": extinct_below,
         "levels": levels,
     }
+    out, plot = (out, plot) if long.writes() else (None, None)
     with common.outputs(out, plot, scenario.time_unit) as save:
         result = ej.sweep(*case, grid, **options) if grid else ej.outcomes(*case, **options)
         save(result)

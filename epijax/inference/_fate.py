@@ -21,7 +21,7 @@ from epijax.thresholds._invasion import survey
 from epijax.thresholds._lyapunov import measure
 
 _LOOSENESS = 3  # times the usual standard error, which the fit's own uncertainty dwarfs
-_UNDEFINED = Interval(np.nan, np.nan, np.nan)
+UNDEFINED = Interval(np.nan, np.nan, np.nan)
 
 
 class Fate(NamedTuple):
@@ -68,7 +68,7 @@ def fate(
     case, remarks = case_at(point), []
     if any(map(passing, schedules(case.model))):
         remarks.append("Parameters that change in time are taken at the last observation.")
-    reproduction, growth, error = _UNDEFINED, _UNDEFINED, np.nan
+    reproduction, growth, error = UNDEFINED, UNDEFINED, np.nan
     with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
         warnings.simplefilter("always", EpijaxWarning)
         try:

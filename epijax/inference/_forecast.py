@@ -33,7 +33,7 @@ from epijax.solve._brownian import check_key
 from epijax.solve._default_step import default_step
 from epijax.solve._ensemble import check_count
 from epijax.solve._grid import check_positive, make_grid
-from epijax.solve._jobs import Job
+from epijax.solve._jobs import Job, batch_size
 from epijax.solve._loops import repeat
 
 MAX_TIMES = 100_000
@@ -205,9 +205,7 @@ def forecast(
     )
     with progress("Forecasting", draws) as advance:
         items = points.astype(dtype), np.arange(draws, dtype=np.uint32)
-        found = _onward(
-            onward, items, _devices.batch_size(max(kernel.particles, 64), draws), advance
-        )
+        found = _onward(onward, items, batch_size(max(kernel.particles, 64), draws), advance)
     return _gathered(problem, series, times[1:], rng, *found)
 
 

@@ -15,6 +15,7 @@ from epijax.thresholds._growth_rate import Z95
 _SUSPECT = 0.3  # a standard error from which the ends of a range are worth a look
 _WEAK = 1.0  # and one from which the information matrix says little
 _RIDGE = 0.005  # the least eigenvalue of the correlation matrix; 1 − correlation for two knobs
+_NEGLIGIBLE = 0.15  # in log-likelihood
 _MOST_UNASKED = 4  # profiles
 
 
@@ -41,6 +42,7 @@ class Ranges(NamedTuple):
     profiles: dict[int, Profile]  # by coordinate
     weak: list[int]  # coordinates that the covariance describes badly
     notes: list[str]
+    higher: Point | None = None  # a point that proved clearly better than the supposed maximum
 
 
 def coordinates(space: Space, texts: Sequence[str]) -> list[int]:
@@ -173,7 +175,10 @@ def intervals(
         notes.append(
             f"Some climbs along the profile of {listing(shaky)} failed, so its interval may be too narrow."
         )
-    return Ranges(low, high, stderr, how, profiles, weak, notes)
+    seen = [station for each in profilers for station in each.seen]
+    higher = [station for station in seen if station.drop < -_NEGLIGIBLE - 3 * station.stderr]
+    best = min(higher, key=lambda station: station.drop).point if higher else None
+    return Ranges(low, high, stderr, how, profiles, weak, notes, best)
 
 
 def extremes(top: Summit, ranges: Ranges) -> list[Point]:

@@ -32,9 +32,8 @@ from epijax.io._scenario import Scenario
 from epijax.models._knobs import Case
 from epijax.models._model import AbstractModel
 from epijax.solve._brownian import check_key
-from epijax.solve._devices import batch_size
 from epijax.solve._ensemble import check_count
-from epijax.solve._jobs import Job
+from epijax.solve._jobs import Job, batch_size
 from epijax.solve._stepper import Method
 
 if TYPE_CHECKING:

@@ -71,6 +71,7 @@ class Profiler:
         self._surface, self._top, self._height, self._rng = surface, top, height, rng
         covariance, self._index = top.covariance, index
         self._others = others = np.arange(len(top.point)) != index
+        self.seen: list[Station] = []
         self.stderr = np.sqrt(covariance[index, index])
         self._lean = covariance[index] / covariance[index, index]
         held = covariance - np.outer(self._lean, covariance[index])
@@ -81,7 +82,8 @@ class Profiler:
         stderr = float(np.nan_to_num(np.hypot(found.stderr, self._height.stderr)))
         # Noise in the values, and a climb that stops short, could each end the interval too soon.
         drop = np.nan_to_num(self._height.value - found.value, nan=np.inf, posinf=np.inf)
-        return Station(point, float(drop), stderr, CUTOFF + 2 * stderr + shortfall)
+        self.seen.append(Station(point, float(drop), stderr, CUTOFF + 2 * stderr + shortfall))
+        return self.seen[-1]
 
     def _station(self, guess: Point) -> Station:
         if not self._others.any():

@@ -28,7 +28,7 @@ class Summit(NamedTuple):
     point: Point
     frame: Square  # times its transpose, the covariance
     shortfall: float  # how far below the maximum the point is expected to be
-    trouble: str | None
+    trouble: str  # empty if there is none
 
     @property
     def covariance(self) -> Square:
@@ -161,7 +161,7 @@ def summit(
             precise = plan.gain_noise < 2 * tolerance and (rough or plan.blur < _MOST_BLUR)
             shortfall = plan.gain_noise + plan.gain * plan.blur**2
             return Summit(
-                centre + plan.step, plan.frame, shortfall, None if precise or sharp else NOISY
+                centre + plan.step, plan.frame, shortfall, "" if precise or sharp else NOISY
             )
         if spent > 4 * budget:
             break

@@ -17,13 +17,13 @@ from epijax.inference._priors import Prior, log_prior
 from epijax.inference._problem import Kernel, Problem
 from epijax.inference._space import Point, Space
 from epijax.models._knobs import Case
-from epijax.solve._devices import batch_size
-from epijax.solve._jobs import Job
+from epijax.solve._jobs import Job, batch_size
 
 Points = Float[np.ndarray, "points free"]
 Values = Float[np.ndarray, " points"]
 
 _IMPOSSIBLE = 1e12  # what an observation that cannot be given counts for, in a ranking
+_MOST_AT_ONCE = 64  # points, fixed so that one batch size is compiled for
 _FEWEST_RUNS, _MOST_RUNS = 16, 400
 
 
@@ -65,8 +65,11 @@ def _slope(target: Target, item: tuple[Array, Array]) -> tuple[Array, Array]:
     return jax.value_and_grad(lambda u: _pass(target, (u, item[1])).conditional.sum())(item[0])
 
 
-_passes, _slopes = Job(_pass), Job(_slope)
-_penalties = Job(lambda shared, u: jax.value_and_grad(lambda u: log_prior(*shared, u))(u))
+def _penalty(shared: tuple[Space, tuple[Prior, ...]], point: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda u: log_prior(*shared, u))(point)
+
+
+_passes, _slopes, _penalties = Job(_pass), Job(_slope), Job(_penalty)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,7 +87,7 @@ class Surface:
         return self.problem.random
 
     def using(self, particles: int, dt: Any, discount: float = 1.0) -> "Surface":
-        if self.problem.exact and self.kernels:
+        if self.problem.exact and self.kernels:  # which depend on neither
             return self
         return dataclasses.replace(self, kernels=self.problem.kernels(particles, dt, discount))
 
@@ -99,7 +102,7 @@ class Surface:
             job(
                 Target(self.space, base, np.array(k), kernel, self.key),  # pyright: ignore[reportArgumentType]
                 items,
-                batch_size(max(kernel.particles, 128), 2**10),
+                batch_size(max(kernel.particles, 128), _MOST_AT_ONCE),
             )
             for k, (base, kernel) in enumerate(zip(self.problem.cases, self.kernels, strict=True))
         ]

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import functools
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,10 +14,13 @@ import equinox as eqx
 import jax
 from jax.sharding import Mesh, PartitionSpec
 
+from epijax._errors import InputError
 from epijax._tracing import is_eager
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_BUDGET = "EPIJAX_MEMORY"
 
 
 def on_cpu() -> bool:
@@ -32,14 +36,30 @@ def workers() -> int:
     return cores() if on_cpu() else jax.local_device_count()
 
 
-def batch_size(paths: int, most: int) -> int:
-    """How many runs of so many paths to give a core or a device at once."""
-    return max(min((1024 if on_cpu() else 2**20) // paths, -(-most // workers())), 1)
+def _budget() -> list[int]:
+    """The bytes that the user allows, if any."""
+    text = os.environ.get(_BUDGET)
+    if not text:
+        return []
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return [int(float(text) * 1e9)]
+    raise InputError(f"--memory and {_BUDGET} take a number of GB above 0, not {text!r:.60}.")
+
+
+@contextlib.contextmanager
+def budget(gigabytes: float | None) -> Iterator[None]:
+    before = os.environ.get(_BUDGET, "")
+    os.environ[_BUDGET] = before if gigabytes is None else str(gigabytes)
+    try:
+        yield
+    finally:
+        os.environ[_BUDGET] = before
 
 
 def host_memory() -> int:
-    """Bytes of memory, allowing for a container's limit."""
-    limits = []
+    """Bytes of memory, allowing for a container's limit and the user's budget."""
+    limits = _budget()
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with contextlib.suppress(ValueError, OSError):
@@ -49,9 +69,10 @@ def host_memory() -> int:
 
 def tile_memory() -> int:
     """Bytes that the arrays of one tile may take."""
-    if on_cpu():
-        return 32 * 2**20
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 8 * 2**30) // 8
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    most = 32 * 2**20 if on_cpu() else statistics.get("bytes_limit", 8 * 2**30) // 8
+    # A tile is copied a few times on its way out, and each worker has two under way.
+    return min([most, *(allowed // (8 * workers()) for allowed in _budget())])
 
 
 @functools.cache
@@ -81,10 +102,11 @@ def tuned(function: Callable[..., R], donate: int | None = None) -> Callable[...
         options = _compiler_options()
         return jax.jit(call, static_argnums=0, donate_argnums=donated, compiler_options=options)
 
-    def run(*args: Any) -> R:
+    def run(*args: Any, shapes_only: bool = False) -> R:
         arrays, rest = eqx.partition(args, eqx.is_array)
         leaves, shape = jax.tree.flatten(rest)
-        return jitted(is_eager(arrays))((shape, tuple(leaves)), *arrays)
+        compiled: Any = jitted(is_eager(arrays))
+        return (compiled.eval_shape if shapes_only else compiled)((shape, tuple(leaves)), *arrays)
 
     return run
 

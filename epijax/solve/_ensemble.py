@@ -4,12 +4,14 @@ Called directly, tiles run on threads, in legs short enough to show progress and
 Under a JAX transformation they run in a loop that is sharded over the devices.
 """
 
+import collections
 import dataclasses
 import functools
 import math
 import operator
 import threading
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,9 +24,9 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 from epijax._errors import InputError
 from epijax._progress import progress
 from epijax._tracing import is_eager
-from epijax.solve import _devices
+from epijax.solve import _devices, _sharing
 from epijax.solve._brownian import check_key, stream_keys
-from epijax.solve._devices import in_parallel, sharded, tuned
+from epijax.solve._devices import sharded, tuned
 from epijax.solve._grid import Grid, Steps
 from epijax.solve._loops import repeat, two_levels
 from epijax.solve._walk import AbstractWalker, Carry, Keep, Tile, Walked, merge
@@ -74,7 +76,7 @@ def _footprint(one_path: Tile) -> tuple[int, int]:
 
 
 def _tile_size(paths: int, entries: int, bytes_per_path: int, eager: bool) -> int:
-    lanes = _devices.workers() if eager else jax.local_device_count()
+    lanes = _sharing.lanes() if eager else jax.local_device_count()
     most = max(_devices.tile_memory() // bytes_per_path, 1)
     if _devices.on_cpu():
         # A traced tile may be differentiated, which takes more of the cache.
@@ -163,9 +165,9 @@ def run(ensemble: Ensemble, label: str = "Simulating") -> Walked:
     needed, memory = ensemble.kept_bytes, _devices.host_memory()
     if needed > 0.8 * memory:
         raise InputError(
-            f"Keeping this run would take {needed / 1e9:,.1f} GB, and the machine has "
-            f'{memory / 1e9:,.1f} GB. Keep only the "summary" or the "final" state, or ask for '
-            "fewer paths or output times."
+            f"Keeping this run would take {needed / 1e9:,.1f} GB, and there is room for "
+            f'{0.8 * memory / 1e9:,.1f} GB. Keep only the "summary" or the "final" state, or ask for '
+            "fewer paths or output times. `epijax simulate --out` streams any number to disk."
         )
     if not ensemble.eager:
         return _run_traced(ensemble.tile, ensemble.paths, ensemble.blocks)
@@ -196,27 +198,32 @@ def run_tiles(ensemble: Ensemble, label: str) -> Iterator[Walked]:
     entries = first.size * first.block * sum(first.walker.structure.sizes.values())
     leg = max(_LEG_ENTRIES // max(entries, 256 * first.block), 1)
     starts, stopped = range(0, paths, first.size), threading.Event()
+    shown = collections.Counter()
 
-    def work(start: int) -> Walked | None:
-        tile = eqx.tree_at(lambda tile: tile.first, first, np.uint32(start))
+    def work(number: int, draft: _sharing.Draft) -> Walked:
+        tile = eqx.tree_at(lambda tile: tile.first, first, np.uint32(starts[number]))
         if blocks <= leg:
-            walked = jax.block_until_ready(_whole(tile, np.int32(blocks)))
-            advance(blocks)
-        else:
-            carry = _start(tile)
-            for done in range(0, blocks, leg):
-                if stopped.is_set():
-                    return None
-                turns = min(leg, blocks - done)
-                carry = jax.block_until_ready(_leg(tile, carry, np.int32(turns)))
-                advance(turns)
-            walked = _finish(tile, carry)
-        failed, each = jax.tree.map(lambda x: np.asarray(x)[: paths - start], walked[:2])
-        return Walked(failed, each, walked.pooled)
+            return jax.device_get(_whole(tile, np.int32(blocks)))
+        done, carry = draft.load((0, _start(tile)))
+        while done < blocks:
+            if stopped.is_set():
+                raise CancelledError
+            turns = min(leg, blocks - done)
+            done, carry = done + turns, jax.block_until_ready(_leg(tile, carry, np.int32(turns)))
+            draft.save((done, carry))
+            advance(done - shown[number])
+            shown[number] = done
+        return jax.device_get(_finish(tile, carry))
+
+    def like() -> Walked:
+        return _finish_unwalked(first, shapes_only=True)
 
     with progress(label, len(starts) * blocks) as advance:
         try:
-            yield from filter(None, in_parallel(work, starts))
+            for number, walked in enumerate(_sharing.distribute(work, len(starts), first, like)):
+                advance(blocks - shown.pop(number, 0))
+                own = operator.itemgetter(slice(paths - starts[number]))
+                yield Walked(*jax.tree.map(own, walked[:2]), walked.pooled)
         finally:
             stopped.set()
 

@@ -12,7 +12,13 @@ from jax import lax
 from jaxtyping import PyTree
 
 from epijax._tracing import is_eager
-from epijax.solve._devices import in_parallel, on_cpu, sharded, tuned
+from epijax.solve._devices import on_cpu, sharded, tuned
+from epijax.solve._sharing import distribute, lanes
+
+
+def batch_size(paths: int, most: int) -> int:
+    """How many runs of so many paths to give a core or a device at once."""
+    return max(min((1024 if on_cpu() else 2**20) // paths, -(-most // lanes())), 1)
 
 
 class Job:
@@ -24,7 +30,7 @@ class Job:
             one = functools.partial(function, shared)
             return lax.map(one, items) if on_cpu() else jax.vmap(one)(items)
 
-        self._batch, self._tuned = batch, tuned(batch)
+        self._batch, self._tuned, self._name = batch, tuned(batch), function.__name__
 
     def __call__(
         self,
@@ -38,13 +44,19 @@ class Job:
         if not is_eager((shared, items)):
             return _traced(self._batch, shared, items, count)
 
-        def work(first: int) -> PyTree:
-            rows = np.minimum(np.arange(first, first + size), count - 1)
-            found = jax.device_get(self._tuned(shared, jax.tree.map(lambda x: x[rows], items)))
-            advance(min(size, count - first))
-            return found
+        def batch(number: int) -> PyTree:
+            rows = np.minimum(np.arange(number * size, (number + 1) * size), count - 1)
+            return jax.tree.map(lambda x: x[rows], items)
 
-        parts = list(in_parallel(work, range(0, count, size)))
+        parts = []
+        for part in distribute(
+            lambda number, _: jax.device_get(self._tuned(shared, batch(number))),
+            -(-count // size),
+            (self._name, shared, items, size),
+            lambda: self._tuned(shared, batch(0), shapes_only=True),
+        ):
+            advance(min(size, count - size * len(parts)))
+            parts.append(part)
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
 

@@ -22,9 +22,10 @@ from epijax.models._model import AbstractModel
 from epijax.models._parameters import Values
 from epijax.solve._brownian import check_key
 from epijax.solve._default_step import default_step
-from epijax.solve._devices import in_parallel, on_cpu, workers
+from epijax.solve._devices import in_parallel, on_cpu
 from epijax.solve._ensemble import MAX_PATHS, check_count
 from epijax.solve._outcomes import Estimate, Outcomes, Question, caution, observe, watch
+from epijax.solve._sharing import distribute, lanes
 from epijax.solve._stepper import Method, solver_for
 
 if TYPE_CHECKING:
@@ -161,16 +162,19 @@ def sweep(
         return observe(*watch(model, initial, question, dt), key, paths)
 
     # The points of a batch share their random numbers, which are then drawn only once.
-    size = min(4 if on_cpu() else max(2**20 // paths, 1), -(-len(points) // workers()))
+    size = min(4 if on_cpu() else max(2**20 // paths, 1), -(-len(points) // lanes()))
     padded = np.pad(points, ((0, -len(points) % size), (0, 0)), "edge").reshape(-1, size, len(axes))
     compiled, parts = batch.lower(jnp.asarray(padded[0])).compile(), []
     with progress("Sweeping", len(padded)) as advance:
-        for part in (
-            in_parallel(compiled, padded)
-            if jax.local_device_count() == 1
-            else map(compiled, padded)
+        for part in distribute(
+            lambda number, _: jax.device_get(compiled(padded[number])),
+            len(padded),
+            (case, parsed, padded, question, dt, key, paths),
+            lambda: compiled.out_info,
+            # With several devices, each batch's paths are already split over them.
+            in_parallel if jax.local_device_count() == 1 else map,
         ):
-            parts.append(jax.device_get(part))
+            parts.append(part)
             advance(1)
     shape = tuple(map(len, axes.values()))
     whole = jax.tree.map(lambda *xs: np.concatenate(xs)[: len(points)].reshape(shape), *parts)

@@ -144,7 +144,7 @@ def test_the_summit_is_found_by_whichever_is_sharp(size, value_noise, slope_nois
     for seed in range(4):
         bowl = Bowl(size, value_noise, slope_noise, seed)
         top = summit(bowl, bowl.frame @ np.full(size, 3.0), bowl.rng, [])
-        assert top.trouble is None
+        assert not top.trouble
         assert np.sum((bowl.whiten @ top.point) ** 2) / 2 < 0.02 + 6 * top.shortfall < 0.5
         errors = np.sqrt(np.diag(top.covariance) / np.sum(bowl.frame**2, 1))
         np.testing.assert_allclose(errors, 1, atol=0.2)

@@ -1,0 +1,116 @@
+"""The options of the commands that can run for long: checkpoints, memory, and several processes."""
+
+import contextlib
+import functools
+import inspect
+import io
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from epijax._errors import EpijaxWarning, InputError
+from epijax.cli._cluster import LOST, Cluster, join
+
+_PANEL = "Long runs"
+_OUTPUTS = ("out", "plot")
+
+Checkpoint = Annotated[
+    Path | None,
+    typer.Option(help="Keep progress in this file, and resume from it.", rich_help_panel=_PANEL),
+]
+Memory = Annotated[
+    float | None,
+    typer.Option(metavar="GB", help="Keep arrays within this budget.", rich_help_panel=_PANEL),
+]
+Coordinator = Annotated[
+    str | None,
+    typer.Option(metavar="HOST:PORT", help="Where process 0 listens.", rich_help_panel=_PANEL),
+]
+Processes = Annotated[
+    int | None,
+    typer.Option(min=1, help="How many share the work; under srun, all.", rich_help_panel=_PANEL),
+]
+ProcessId = Annotated[
+    int | None, typer.Option(min=0, help="Which this is, from 0.", rich_help_panel=_PANEL)
+]
+
+
+@contextlib.contextmanager
+def _leaving_at_once() -> Iterator[None]:
+    """A process that fails must not wait for the others to end, as JAX would have it do."""
+    from epijax.solve._team import LostProcess
+
+    try:
+        yield
+    except (LostProcess, InputError, KeyboardInterrupt, SystemExit) as error:
+        code = {LostProcess: 3, InputError: 2, KeyboardInterrupt: 130}.get(type(error), 143)
+        if code in (2, 3):
+            print(f"Error: {LOST if code == 3 else error}", file=sys.stderr, flush=True)
+        os._exit(code)
+    except Exception as error:
+        sys.excepthook(type(error), error, error.__traceback__)
+        os._exit(1)
+
+
+@contextlib.contextmanager
+def _setting(
+    float32: bool,
+    *,
+    checkpoint: Checkpoint = None,
+    memory: Memory = None,
+    coordinator: Coordinator = None,
+    processes: Processes = None,
+    process_id: ProcessId = None,
+) -> Iterator[None]:
+    from epijax.cli._setup import configure
+
+    cluster = Cluster(coordinator, processes, process_id)
+    cluster.check()
+    configure(float32)
+    from epijax.solve import _sharing
+    from epijax.solve._devices import budget
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(budget(memory))
+        rank = 0
+        if cluster.size > 1:
+            stack.enter_context(_leaving_at_once())
+            stack.enter_context(_sharing.as_team(team := join(cluster)))
+            rank = team.rank
+        if checkpoint:
+            stack.enter_context(_sharing.checkpoint(f"{checkpoint}.{rank}" if rank else checkpoint))
+        if rank:
+            warnings.simplefilter("ignore", EpijaxWarning)
+            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+        yield
+
+
+def writes() -> bool:
+    """Whether this process is the one that writes the results."""
+    import jax
+
+    return jax.process_index() == 0
+
+
+def running(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of `_setting`, and run it within that."""
+    added = list(inspect.signature(_setting).parameters.values())[1:]
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        own = {option.name: options.pop(option.name) for option in added}
+        named = [options[name].resolve() for name in _OUTPUTS if options[name]]
+        if own["checkpoint"] and own["checkpoint"].resolve() in named:
+            raise InputError("The checkpoint is deleted at the end. Give it a name of its own.")
+        with _setting(options["float32"], **own):
+            command(**options)
+
+    signature = inspect.signature(command)
+    run.__signature__ = signature.replace(parameters=[*signature.parameters.values(), *added])  # pyright: ignore[reportAttributeAccessIssue]
+    run.__annotations__ = command.__annotations__ | {x.name: x.annotation for x in added}
+    return run
