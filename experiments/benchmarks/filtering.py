@@ -170,7 +170,7 @@ def dhaka(given):
         "initial": initial,
         "observe": observe,
         "dt": study.DT,
-        "particles": given.particles or (500 if given.quick else 2000),
+        "particles": given.particles or (500 if given.quick else 1000),
         "replicates": workers(),
     }
     peer = pomps.dhaka(
@@ -193,5 +193,5 @@ if __name__ == "__main__":
         __doc__,
         {"school": school, "dhaka": dhaka},
         data={"type": Path, "default": default, "help": "the boarding school's CSV file"},
-        particles={"type": int, "help": "default: 5,000 for the school and 2,000 for Dhaka"},
+        particles={"type": int, "help": "default: 5,000 for the school and 1,000 for Dhaka"},
     )
