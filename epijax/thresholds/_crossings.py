@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epijax.solve._devices import in_parallel
 from epijax.thresholds._landscape import ROUGH, SIGNIFICANT, Landscape, Local, Point
 
 _MOST_STEPS = 80
@@ -27,9 +28,19 @@ class Probe(NamedTuple):
 def scan(
     landscape: Landscape, points: Sequence[Point], advance: Callable[[float], None]
 ) -> list[Probe]:
+    def glances(stretch: Sequence[Point]) -> list[tuple[float, float] | None]:
+        """Each value found is the guess at the next."""
+        found, guess = [], np.inf
+        for point in stretch:
+            found.append(landscape.glance(point, guess))
+            guess = found[-1][0] if found[-1] else np.inf
+        return found
+
+    # The first compiles for the rest. Two stretches on any machine, so that results are the same.
+    middle = len(points) // 2 + 1
+    first, rest = glances(points[:1]), in_parallel(glances, [points[1:middle], points[middle:]])
     probes = []
-    for point in points:
-        glance = landscape.glance(point, probes[-1].value if probes else np.inf)
+    for point, glance in zip(points, itertools.chain(first, *rest), strict=True):
         probe = Probe(point, *(glance or landscape.at(point, ROUGH)[:2]))
         probes.append(probe if probe.sign else Probe(point, *landscape.at(point)[:2]))
         advance(1)

@@ -32,6 +32,22 @@ def test_the_threshold_and_its_gradient_match_the_closed_form():
     np.testing.assert_allclose(gradient, exact, atol=0.02 * np.abs(exact).max())
 
 
+def test_the_standard_error_of_a_quick_threshold_is_honest():
+    model, keys = two_groups(POINT), jax.random.split(KEY, 40)
+    found = [ej.threshold(model, "scale:noise_i", (0.1, 4), key=k, precision=0.005) for k in keys]
+    values, errors = np.array([(x.value, x.stderr) for x in found]).T
+    scores = (values - exact_threshold(POINT)) / errors
+    # The error includes an allowance for the step, so the scores may spread by less than 1.
+    assert errors.max() < 0.0055 and abs(scores.mean()) < 0.55 and 0.5 < scores.std() < 1.35
+
+
+def test_short_probes_do_not_miss_a_group_that_leads_only_under_noise():
+    # The first group leads without noise and soon dies out with it. The second always grows.
+    hidden = two_groups(np.array([1.4, 1e-9, 1e-9, 0.55, 0.4, 0.5, 2, 0]))
+    with pytest.raises(ej.InputError, match=r"no crossing.*is positive at all"):
+        ej.threshold(hidden, "scale:noise_i", (0.1, 1.5), key=KEY)
+
+
 def test_the_threshold_of_a_bound_is_exact():
     found = ej.threshold(LARGE_NOISE, "scale:noise_e,noise_i", (0.1, 5), bound="yang-mao:4.1")
     assert found.value == pytest.approx(3.808960, abs=1e-6) and found.stderr == 0
