@@ -159,7 +159,8 @@ def resurvey(model: AbstractModel, initial: Initial) -> Invasion:
     """`survey` as one compiled call, for the many checked models of a search. Its numbers are
     NumPy's. Noise that is 0 at one time is left out, so the rates must not be periodic."""
     invasion, noisy = _survey_at_once(model, initial)
-    invasion = Invasion(invasion.walker, *map(np.asarray, invasion[1:-1]), invasion.period)
+    numbers = jax.tree.map(np.asarray, invasion._replace(walker=None))
+    invasion = numbers._replace(walker=invasion.walker)
     if np.isnan(invasion.of_mean):
         return survey(model, initial)  # which can say what is wrong
     silent = {name for name, flag in noisy.items() if not np.asarray(flag)}
