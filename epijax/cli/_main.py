@@ -20,13 +20,15 @@ from epijax.cli._examples import examples
 from epijax.cli._fit import fit
 from epijax.cli._forecast import forecast
 from epijax.cli._likelihood import likelihood
+from epijax.cli._report import report
 from epijax.cli._simulate import simulate
 from epijax.cli._sweep import sweep
 from epijax.cli._threshold import threshold
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
-    examples, simulate, analyze, threshold, boundary, control, sweep, data, likelihood, fit, forecast
+    examples, simulate, analyze, threshold, boundary, control, sweep, data, likelihood, fit,
+    forecast, report,
 ):  # fmt: skip
     app.command()(command)
 

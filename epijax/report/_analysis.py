@@ -1,0 +1,69 @@
+"""Does the disease die out? What `analyze` prints and the report shows. Nothing here draws."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any
+
+from jaxtyping import PRNGKeyArray
+
+from epijax._errors import InputError
+from epijax.io._scenario import Scenario
+from epijax.theory._equilibria import equilibria as find_equilibria
+from epijax.theory._r0 import r0 as find_r0
+from epijax.theory._theorem import Theorem
+from epijax.theory._theorems import theorems as find_theorems
+from epijax.thresholds._growth_rate import growth_rate
+from epijax.thresholds._invasion import NoGrowthRate
+
+if TYPE_CHECKING:
+    from epijax.inference._fitted import Fit
+
+_VERDICTS = {
+    "extinction": "a rare infection dies out almost surely.",
+    "persistence": "a rare infection invades.",
+    "undecided": "the 95% interval of the growth rate covers 0. A smaller --precision may settle it.",
+}
+
+
+def analysis(
+    scenario: Scenario, key: PRNGKeyArray, precision: float | None = None, dt: float | None = None
+) -> tuple[dict[str, Any], dict[str, Theorem]]:
+    """The findings as `analyze --json` prints them, and the theorems themselves."""
+    model, initial = scenario.model, scenario.initial
+
+    def theory() -> tuple:
+        return find_r0(model, initial), find_equilibria(model, initial), find_theorems(model)
+
+    def growth() -> Any:
+        try:
+            return growth_rate(model, initial, key=key, precision=precision, dt=dt)
+        except NoGrowthRate as reason:
+            return reason
+
+    # Most of the time goes on compiling, which two threads can share. The long run stays on this
+    # one, where Ctrl-C reaches it.
+    with ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(theory)
+        rate = growth()
+        r0, equilibria, theorems = pending.result()
+    refused = isinstance(rate, InputError)
+    facts = ("value", "stderr", "of_mean", "converged", "dt", "duration", "step_bias")
+    result = {
+        "r0": r0,
+        "closed": equilibria.closed,
+        "disease_free_equilibrium": equilibria.disease_free,
+        "endemic_equilibrium": equilibria.endemic,
+        "theorems": {name: theorem.to_dict() for name, theorem in theorems.items()},
+        "growth_rate": {fact: None if refused else getattr(rate, fact) for fact in facts},
+        "verdict": "undecided" if refused else rate.verdict,
+        "explanation": str(rate) if refused else _VERDICTS[rate.verdict],
+    }
+    return result, dict(theorems)
+
+
+def with_uncertainty(fit: "Fit") -> dict[str, Any]:
+    """A fit's verdict allows for the uncertainty of its estimates."""
+    summary, explanation = fit._summary(), _VERDICTS[fit.verdict]
+    if fit.verdict == "undecided":
+        explanation = "given the fit's uncertainty, the growth rate could be on either side of 0."
+    kept = {name: summary[name] for name in ("r0", "growth_rate", "remarks")}
+    return {"fit": kept, "verdict": fit.verdict, "explanation": explanation}

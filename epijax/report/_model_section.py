@@ -1,0 +1,96 @@
+"""What the report says of the model itself: its diagram, equations, parameters and states."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax.io._scenario import Scenario
+from epijax.models._knobs import parameters, stated_parameter
+from epijax.models._schedules import schedules
+from epijax.models._structure import describe, silent_compartments
+from epijax.report._diagram import diagram
+from epijax.report._equations import equations, flow_rows
+from epijax.report._formulas import formulas
+
+_MOST_ENTRIES, _MOST_COLUMNS, _MOST_GROUPS = 12, 6, 8
+_SCHEDULES = {
+    "steps": "steps.values, which change at steps.times",
+    "seasonal": "1 + amplitude · cos(2π(t − peak) / period)",
+    "spline": "a smooth curve through spline.values at spline.times",
+    "covariate": "a measured covariate",
+}
+
+
+class Parameter(NamedTuple):
+    name: str
+    rows: list[str]
+    note: str
+
+
+def number(value: Any) -> str:
+    if value is None or math.isnan(value := float(value)):
+        return "–"
+    text = f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+    return text.replace("-", "−").replace("inf", "∞")
+
+
+def spell(value: Any) -> list[str]:
+    """An array as rows of text; one too large to read, by its shape and range."""
+    array = np.asarray(value)
+    if array.size and np.all(array == array.flat[0]):
+        return [number(array.flat[0]) + f" (all {array.size:,})" * (array.size > 1)]
+    if array.ndim == 1 and array.size <= _MOST_ENTRIES:
+        return ["; ".join(map(number, array))]
+    if array.ndim == 2 and max(array.shape) <= _MOST_COLUMNS:
+        return ["; ".join(map(number, row)) for row in array]
+    shape = " × ".join(f"{length:,}" for length in array.shape)
+    low, high, mean = map(number, (array.min(), array.max(), array.mean()))
+    return [f"{shape} values from {low} to {high}, with mean {mean}"]
+
+
+def _parameters(scenario: Scenario) -> list[Parameter]:
+    rows = []
+    for name, value in sorted(
+        parameters(scenario.model).items(), key=lambda item: item[0].split(".")
+    ):
+        notes = []
+        for layer in [] if "." in name else schedules(stated_parameter(scenario.model, name)):
+            period = f", with period {number(p)}" if (p := getattr(layer, "period", None)) else ""
+            held = "" if layer.pinned is None else f", held as at time {number(layer.pinned)}"
+            notes.append(f"times {_SCHEDULES.get(layer.kind, layer.kind)}{period}{held}")
+        rows.append(Parameter(name, spell(value), "; ".join(notes)))
+    return rows
+
+
+def state_rows(groups: Sequence[str] | None, *states: Mapping[str, Any]) -> list[list[Any]]:
+    """A compartment, a group, and its value in each state. Many groups are summed."""
+    rows = []
+    for name, first in states[0].items():
+        values, size = np.array([state[name] for state in states]), len(first)
+        if size > _MOST_GROUPS:
+            rows.append([name, f"sum of {size:,}", *values.sum(1)])
+            continue
+        labels = groups if groups and len(groups) == size else range(size) if size > 1 else [""]
+        rows += [[name, str(label), *row] for label, row in zip(labels, values.T, strict=True)]
+    return rows
+
+
+def model_section(scenario: Scenario) -> dict[str, Any]:
+    model = scenario.model
+    structure, written, silent = describe(model), formulas(model), silent_compartments(model)
+    written = written._replace(noise={n: x for n, x in written.noise.items() if n not in silent})
+    noisy_flows = [k for k, flow in enumerate(written.flows) if flow.noise or structure.demographic]
+    initial = {name: scenario.initial[name] for name in structure.sizes}
+    return {
+        "kind": scenario._document.model,
+        "structure": structure,
+        "changing": any(layer.pinned is None for layer in schedules(model)),
+        "grouped": max(structure.sizes.values()) > 1,
+        "diagram": diagram(structure, written.noise, noisy_flows),
+        "flows": flow_rows(structure, written),
+        "equations": equations(structure, written),
+        "parameters": _parameters(scenario),
+        "initial": state_rows(scenario.groups, initial),
+    }

@@ -1,0 +1,69 @@
+"""The two knobs of a phase diagram, when the user names none."""
+
+import math
+import re
+from collections.abc import Iterable
+
+import jax.numpy as jnp
+import numpy as np
+
+from epijax._errors import InputError
+from epijax.models._knobs import Knob, parameters
+from epijax.models._model import AbstractModel
+from epijax.models._schedules import resolve
+from epijax.models._structure import describe
+from epijax.report._formulas import formulas
+
+_CHOOSE = "Choose the axes with --vary KNOB=LO,HI, given twice."
+_LEAST, _MOST, _FARTHEST = 0.05, 2.0, 100.0
+
+
+def _named(model: AbstractModel, expressions: Iterable[str | None]) -> list[str]:
+    """The parameters in these expressions that a factor would change."""
+    values = parameters(model)
+    words = dict.fromkeys(re.findall(r"\w+", " ".join(filter(None, expressions))))
+    return [word for word in words if word in values and np.any(np.asarray(values[word]))]
+
+
+def _infections(model: AbstractModel) -> float:
+    t, state = jnp.zeros(()), {n: jnp.ones(size) for n, size in describe(model).compartments}
+    flows = [flow for flow in resolve(model, t).flows(t, state) if flow.infection]
+    return sum(np.asarray(f.inflow if f.rate is None else f.rate).sum().item() for f in flows)
+
+
+def _transmission(model: AbstractModel, candidates: list[str]) -> str:
+    """Of the parameters in the infections' rates, that which raises them most when doubled."""
+    if "transmission" in candidates:
+        return "transmission"
+    if not candidates:
+        raise InputError(f"No parameter scales this model's infections. {_CHOOSE}")
+    values = parameters(model)
+    doubled = {n: Knob.parse(f"scale:{n}", values).apply(model, 2.0) for n in candidates}
+    return max(candidates, key=lambda name: _infections(doubled[name]))
+
+
+def default_axes(model: AbstractModel, r0: float) -> dict[str, list[float]]:
+    """A factor on the infected's noise, or failing that on their removal, and one on transmission."""
+    structure, written = describe(model), formulas(model)
+    infected, flows = structure.infected, list(zip(structure.edges, written.flows, strict=True))
+    up = _transmission(model, _named(model, (flow.rate for edge, flow in flows if edge.infection)))
+    noise = [written.noise.get(name) for name in infected]
+    noise += [flow.noise for edge, flow in flows if {edge.source, edge.target} & set(infected)]
+    in_rates = _named(model, (flow.rate for _, flow in flows))
+    across = [name for name in _named(model, noise) if name not in in_rates]
+    if not across:
+        exits = [
+            f.rate for edge, f in flows if edge.source in infected and edge.target not in infected
+        ]
+        across = [name for name in _named(model, exits) if name != up][:1]
+    if not across:
+        raise InputError(
+            f"No parameter scales the noise on the infected, or their removal. {_CHOOSE}"
+        )
+    # Wide enough to hold R0 = 1, if R0 is in proportion to the factor.
+    critical = 1 / r0 if 0 < r0 < math.inf else 1.0
+    low, high = min(_LEAST, critical / 2), min(max(_MOST, 2 * critical), _FARTHEST)
+    return {
+        "scale:" + ",".join(across): [_LEAST, _MOST],
+        f"scale:{up}": [float(f"{low:.2g}"), float(f"{high:.2g}")],
+    }

@@ -1,0 +1,147 @@
+"""The report's computed sections. One that cannot be computed holds the reason, as `why`."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+import epijax as ej
+from epijax._errors import InputError
+from epijax._progress import stages
+from epijax.io._scenario import Scenario
+from epijax.models._knobs import Case
+from epijax.report._analysis import analysis, with_uncertainty
+from epijax.report._model_section import model_section, state_rows
+from epijax.report._phase_axes import default_axes
+from epijax.report._pictures import distribution_picture, embed, paths_picture
+
+if TYPE_CHECKING:
+    from epijax.inference._fitted import Fit
+
+Section = dict[str, Any]
+Axes = Mapping[str, Sequence[float]]
+
+_MOST_PATHS, _MOST_TIMES, _MOST_VALUES, _MOST_PANELS = 1000, 400, 2 * 10**7, 12
+_POINTS = 7
+
+
+def _attempt(compute: Callable[..., Section], *arguments: Any) -> Section:
+    try:
+        return compute(*arguments)
+    except InputError as reason:
+        return {"why": str(reason)}
+
+
+def _analysis(scenario: Scenario, key: PRNGKeyArray) -> Section:
+    result, _ = analysis(scenario, key)
+    free, endemic = result["disease_free_equilibrium"], result["endemic_equilibrium"]
+    states = [{name: free[name] for name in scenario.model.compartments}]
+    rows = state_rows(scenario.groups, *states, *([] if endemic is None else [endemic]))
+    return result | {"equilibria": rows}
+
+
+def _paths(scenario: Scenario, key: PRNGKeyArray) -> Section:
+    stated = scenario._document.simulate
+    if stated.until is None:
+        raise InputError("The scenario does not say how long to run: set `until` under [simulate].")
+    times = scenario.times
+    times = np.append(times[: -1 : math.ceil(len(times) / _MOST_TIMES)], times[-1])
+    room = _MOST_VALUES // (len(times) * sum(x.size for x in scenario.initial.values()))
+    run = ej.simulate(
+        scenario.model, scenario.initial, times,
+        key=key, paths=max(min(stated.paths, _MOST_PATHS, room), 1), dt=stated.dt, method=stated.method,
+    )  # fmt: skip
+    if run.failed_paths == run.paths:
+        raise InputError("Every path failed, so there is nothing to show. Use a smaller dt.")
+    unit, kept = scenario.time_unit, ~np.asarray(run.failed)
+    values = {name: np.asarray(run[name])[kept] for name in run.names[:_MOST_PANELS]}
+    return {fact: getattr(run, fact) for fact in ("paths", "failed_paths", "method", "dt")} | {
+        "until": times[-1],
+        "left_out": run.names[_MOST_PANELS:],
+        "series": [paths_picture(n, times, x, scenario.groups, unit) for n, x in values.items()],
+        "distributions": [distribution_picture(n, times, x, unit) for n, x in values.items()],
+    }
+
+
+def _phase(scenario: Scenario, key: PRNGKeyArray, axes: Axes, found: Section) -> Section:
+    if not axes:
+        if "why" in found or found["growth_rate"]["value"] is None:
+            reason = found.get("why") or found["explanation"]
+            raise InputError(f"There is no growth rate whose sign could be mapped. {reason}")
+        axes = default_axes(scenario.model, float(found["r0"]))
+    curve = ej.boundary(scenario.model, axes, key=key, initial=scenario.initial, points=_POINTS)
+    figure, case = curve.plot(), Case(scenario.model, scenario.initial)
+    try:
+        here = [case.knob(knob).current(case.values) for knob in axes]
+    except InputError:  # the knob's entries differ, so the scenario is not in this plane
+        here = [math.nan, math.nan]
+    marked = all(low <= x <= high for x, (low, high) in zip(here, curve.ranges, strict=True))
+    if marked:
+        figure.axes[0].plot(*here, "k*", markersize=13, markeredgecolor="white", clip_on=False)
+    alt = "Phase diagram: where the disease persists and dies out, over " + " and ".join(axes)
+    return {
+        "picture": embed(figure, alt),
+        "axes": dict(axes),
+        "marked": marked,
+        "crosses": len(curve.points) > 0,
+        "negative": curve._levels[curve.quantity].negative,
+    }
+
+
+def _fit(fit: "Fit | None") -> Section:
+    if fit is None:
+        raise InputError(
+            "The parameters here are as stated, not estimated. For estimates, report on a fit saved "
+            "by `epijax fit`, without --set or --at."
+        )
+    alt = "The data with the fitted model's band, the trace of the search, and any profiles."
+    count = len(fit._problem.cases)
+    return fit._summary() | {
+        "rows": fit.to_pandas().to_dict("records"),
+        "series": count,
+        "pictures": [embed(fit.plot(series), alt) for series in range(min(count, _MOST_PANELS))],
+    }
+
+
+def _forecast(origin: "Fit | Scenario", data: Sequence[Path], key: PRNGKeyArray) -> Section:
+    known = isinstance(origin, Scenario)
+    if known and not data:
+        raise InputError("A forecast needs a saved fit, or a table of data after the scenario.")
+    found = ej.forecast(origin, key=key, data=list(data) or None)
+    alt = "The last observations, and the forecast's median with its 50% and 90% bands."
+    return {"picture": embed(found.plot(), alt), "known": known, "paths": found.paths}
+
+
+def sections(
+    scenario: Scenario, fit: "Fit | None", data: Sequence[Path], axes: Axes, seed: int
+) -> dict[str, Section]:
+    # One key for all, so that each number is the one that its own command gives for this seed.
+    key = jax.random.key(seed)
+    if axes:  # a mistake in the command is an error, and is found before the work
+        for knob in axes:
+            Case(scenario.model, scenario.initial).knob(knob)
+    with stages("Report") as (say, _):
+        say("growth rate and theorems")
+        found = {"model": model_section(scenario), "analysis": _attempt(_analysis, scenario, key)}
+        for name, stage, *call in [
+            ("paths", "sample paths", _paths, scenario, key),
+            ("phase", "phase diagram", _phase, scenario, key, axes, found["analysis"]),
+            ("fit", "fit", _fit, fit),
+            ("forecast", "forecast", _forecast, fit or scenario, data, key),
+        ]:
+            say(stage)
+            found[name] = _attempt(*call)
+    found["verdict"] = with_uncertainty(fit) if fit else _verdict(found["analysis"])
+    return found
+
+
+def _verdict(found: Section) -> Section:
+    if "why" in found or found["growth_rate"]["value"] is None:
+        return {"verdict": "undecided", "explanation": "there is no growth rate to decide by."}
+    if found["verdict"] == "undecided":
+        return {"verdict": "undecided", "explanation": "the growth rate's 95% interval covers 0."}
+    return {name: found[name] for name in ("verdict", "explanation")}
