@@ -1,13 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint papers wheel docs benchmarks
 
 demo: .venv/.package
 	mkdir -p demo
-	$(BIN)/epijax simulate yang-mao-large-noise --paths 10000 --plot demo/paths.png
-	$(BIN)/epijax analyze yang-mao-large-noise
-	@echo "The simulated paths are drawn in demo/paths.png"
+	$(BIN)/epijax report yang-mao-large-noise --out demo/report.html
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -n 2 -q
@@ -16,6 +14,15 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
+
+papers: .venv/.package
+	$(BIN)/python experiments/papers/all.py --quick
+
+wheel:
+	PYTHON=$(PYTHON) .ci/wheel
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict --quiet
 
 benchmarks: .venv/.benchmarks
 	$(BIN)/python experiments/benchmarks/simulation.py
@@ -33,6 +40,6 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/.dev .venv/.benchmarks: .venv/.%: pyproject.toml | $(BIN)/python
+.venv/.dev .venv/.docs .venv/.benchmarks: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@ .venv/.package

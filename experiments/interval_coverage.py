@@ -140,7 +140,7 @@ def summary(rows):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--each", type=int, default=30, help="data sets for each model and kind")
+    parser.add_argument("--each", type=int, default=26, help="data sets for each model and kind")
     each = parser.parse_args().each
     plan = [(design, kind) for kind in (noisy, exact) for design in DESIGNS]
     trials = []

@@ -8,12 +8,14 @@ import typer
 
 from epijax._errors import InputError, blame, unknown
 from epijax.cli import _common as common
+from epijax.cli import _long as long
 
 if TYPE_CHECKING:
     from epijax.io._scenario import Scenario
     from epijax.solve._simulation import Simulation
 
 
+@long.running
 def simulate(
     source: common.Source,
     paths: common.Paths = None,
@@ -59,6 +61,15 @@ def simulate(
     times = output_times(scenario, until, every, dt)
     paths, dt = stated.paths if paths is None else paths, stated.dt if dt is None else dt
 
+    # Only a saved summary shows quantiles before the last time.
+    over_time = bool(levels and out and keep == "summary")
+    if plot or (out and keep != "summary") or over_time:
+        kept = "final" if keep == "final" else "paths"
+    else:
+        kept = "final" if levels else "summary"
+    if not long.writes():  # it runs the same tiles, for another process to use
+        out, plot, levels = None, None, ()
+
     with contextlib.ExitStack() as files:
         writer = files.enter_context(simulation_writer(out, scenario, seed, paths)) if out else None
         consumers: list[Any] = [writer] if writer and keep != "summary" else []
@@ -70,12 +81,6 @@ def simulate(
             consumers.append(sample)
         method = method or stated.method
         walker, steps = prepare(scenario.model, scenario.initial, times, dt, method, track or ())
-        # Only a saved summary shows quantiles before the last time.
-        over_time = bool(levels and writer and keep == "summary")
-        if consumers or over_time:
-            kept = "final" if keep == "final" else "paths"
-        else:
-            kept = "final" if levels else "summary"
         ensemble = plan(walker, steps, jax.random.key(seed), paths, kept, pool=True)
         if writer:
             size = writer.size(

@@ -1,0 +1,155 @@
+"""Real processes: killed and resumed, and working together on loopback."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import xarray as xr
+
+RUN = ["simulate", "sis", "--until", 2, "--every", 0.5, "--dt", 0.0005, "--paths", 60_000, "--json"]
+
+
+def launch(*arguments, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-m", "epijax", *map(str, arguments)],
+        stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=os.environ | environment,
+    )  # fmt: skip
+
+
+@pytest.fixture
+def started():
+    """Launches processes, and leaves none behind."""
+    processes = []
+
+    def start(*arguments, **environment):
+        processes.append(launch(*arguments, **environment))
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.communicate()
+
+
+def free_port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return listener.getsockname()[1]
+
+
+def pair(started, *arguments, second=()):
+    address = f"127.0.0.1:{free_port()}"
+    team = ["--coordinator", address, "--processes", 2, "--process-id"]
+    return started(*arguments, *team, 0), started(*arguments, *second, *team, 1)
+
+
+def wait_for_progress(process, checkpoint):
+    """Until the file has grown past its empty tables."""
+    deadline = time.monotonic() + 120
+    while not (checkpoint.exists() and checkpoint.stat().st_size > 40_000):
+        assert process.poll() is None and time.monotonic() < deadline, process.communicate()
+        time.sleep(0.01)
+
+
+def test_killed_twice_and_resumed(cli, started, tmp_path):
+    whole = cli(*RUN, "--out", "whole.nc")
+    (tmp_path / "run.nc").write_text("an earlier result")
+    for number in (signal.SIGKILL, signal.SIGINT):
+        checkpoint = tmp_path / f"{number}.checkpoint"
+        arguments = [*RUN, "--out", "run.nc", "--checkpoint", checkpoint]
+        process = started(*arguments)
+        wait_for_progress(process, checkpoint)
+        process.send_signal(number)
+        assert "Traceback" not in process.communicate()[1] and process.returncode != 0
+        assert (tmp_path / "run.nc").read_text() == "an earlier result"
+    checkpoints = sorted(tmp_path.glob("*.checkpoint"))
+    assert len(checkpoints) == 2
+    for checkpoint in checkpoints:
+        arguments = [*RUN, "--out", "run.nc", "--checkpoint", checkpoint]
+        assert "of another run" in cli(*arguments, "--set", "initial.I=3", code=2).err
+        assert cli(*arguments).json == whole.json and not checkpoint.exists()
+        xr.testing.assert_identical(xr.load_dataset("run.nc"), xr.load_dataset("whole.nc"))
+
+
+def test_two_processes_give_the_result_of_one(cli, started):
+    whole = cli(*RUN, "--out", "whole.nc").json
+    (out, err), (quiet, _) = (
+        p.communicate(timeout=200) for p in pair(started, *RUN, "--out", "two.nc")
+    )
+    assert (quiet, err) == ("", "")
+    np.testing.assert_allclose(
+        json.loads(out)["final"]["I"]["mean"], whole["final"]["I"]["mean"], 1e-12
+    )
+    xr.testing.assert_allclose(xr.load_dataset("two.nc"), xr.load_dataset("whole.nc"), rtol=1e-12)
+
+
+def test_slurm_shares_the_starts_of_a_fit(cli, started):
+    arguments = [
+        "fit",
+        "outbreak",
+        "--set",
+        "noise_i=0",
+        "--free",
+        "transmission",
+        "--starts",
+        2,
+        "--json",
+    ]
+    slurm = {
+        "SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2",
+        "SLURM_STEP_NUM_TASKS": "2", "SLURM_LOCALID": "0",
+    }  # fmt: skip
+    address = ["--coordinator", f"127.0.0.1:{free_port()}"]
+    processes = [started(*arguments, *address, **slurm, SLURM_PROCID=rank) for rank in "01"]
+    alone = cli(*arguments).json
+    (out, err), (quiet, _) = (process.communicate(timeout=200) for process in processes)
+    assert quiet == "" and json.loads(out) == alone, err
+
+
+@pytest.mark.parametrize("lost", [0, 1])
+def test_a_lost_process_ends_the_run(cli, started, tmp_path, lost):
+    processes = pair(
+        started,
+        *RUN,
+        "--paths",
+        10**8,
+        "--checkpoint",
+        "run",
+        "--out",
+        "run.nc",
+        "--keep",
+        "summary",
+    )
+    wait_for_progress(processes[1], tmp_path / "run.1")
+    processes[lost].kill()
+    out, err = processes[1 - lost].communicate(timeout=200)
+    assert processes[1 - lost].returncode != 0 and out == "" and not (tmp_path / "run.nc").exists()
+    assert err.startswith("Error: Contact with another process") and "0x" not in err
+
+
+def test_processes_with_different_seeds_are_refused(cli, started):
+    for process in pair(started, "sweep", "sis", "--paths", 64, "--dt", 0.1, second=["--seed", 1]):
+        err = process.communicate(timeout=200)[1]
+        assert process.returncode != 0
+        assert "not doing the same work" in err or "Contact with another process" in err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--processes", 2], "together"),
+        (["--coordinator", "here", "--processes", 2, "--process-id", 0], "HOST:PORT"),
+        (["--coordinator", "127.0.0.1:1", "--processes", 2, "--process-id", 2], "counts from 0"),
+        (["--checkpoint", "a.nc", "--out", "a.nc"], "a name of its own"),
+        (["--checkpoint", "nowhere/a"], "Cannot use the checkpoint"),
+        (["--memory", 0], "GB above 0"),
+    ],
+)
+def test_refusals(cli, options, message):
+    assert message in cli(*RUN, *options, code=2).err

@@ -1,0 +1,57 @@
+"""What was stored in version 1 of each format opens whole. The samples are never rewritten."""
+
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import epijax as ej
+from epijax.solve import _ensemble
+
+SAMPLES = Path(__file__).parent / "formats" / "1"
+SCENARIO = SAMPLES / "scenario.toml"
+
+
+def test_scenario():
+    scenario = ej.load_scenario(SCENARIO)
+    assert scenario.groups == ("young", "old") and scenario.times.tolist() == [0, 2, 4]
+    assert scenario.observe[0].parameters == {"reporting": 0.5, "size": 50}
+    expected = np.linalg.eigvalsh([[8, 2], [2, 4]]).max() * 0.05 * 0.5 / 0.2
+    assert ej.r0(scenario.model.at(6), scenario.initial) == pytest.approx(expected)
+
+
+def test_results_are_still_what_the_same_command_writes(cli):
+    cli("simulate", SCENARIO, "--paths", 3, "--out", "run.nc")
+    stored = xr.load_dataset(SAMPLES / "run.nc")
+    assert stored.attrs["epijax_format"] == 1 and stored["I"].shape == (3, 3, 2)
+    # Normals are drawn in float32, whose last digit may differ between processors.
+    xr.testing.assert_allclose(xr.load_dataset("run.nc"), stored, rtol=1e-5)
+    cli("simulate", SCENARIO, "--keep", "summary", "--out", "summary.csv")
+    tables = map(pd.read_csv, ("summary.csv", SAMPLES / "summary.csv"))
+    pd.testing.assert_frame_equal(*tables, rtol=1e-4)
+
+
+def test_fit():
+    fit = ej.load_fit(SAMPLES / "fit.json")
+    assert fit.converged and fit.estimates["scale:beta"] == pytest.approx(
+        (1.0768, 0.9274, 1.2498), rel=1e-3
+    )
+    factor = fit.estimates["scale:beta"].value
+    for model in (fit.model, ej.load_scenario(SAMPLES / "fit.json").model):
+        assert model.parameters["beta"](0)[0, 0] == pytest.approx(factor * 8 * 0.05 / 1000)
+    (column,) = fit._problem.records[0].columns
+    np.testing.assert_array_equal(column.upper[2:5, 0], [np.nan, 16, np.inf])
+    ahead = ej.forecast(fit, 1, key=jax.random.key(0), paths=64)
+    assert ahead.times.tolist() == [8] and 8 < np.median(ahead["cases"]) < 18
+
+
+def test_checkpoint(cli, monkeypatch):
+    expected = cli("simulate", SCENARIO, "--json").json["final"]["I"]["mean"]
+    shutil.copy(SAMPLES / "run.checkpoint", "run.checkpoint")
+    monkeypatch.delattr(_ensemble, "_whole")  # so that nothing can be computed again
+    resumed = cli("simulate", SCENARIO, "--checkpoint", "run.checkpoint", "--json").json
+    assert resumed["final"]["I"]["mean"] == pytest.approx(expected, rel=1e-5)
