@@ -21,8 +21,9 @@ def _noting_warnings() -> Iterator[list[str]]:
     noted, show = [], warnings.showwarning
 
     def note(message: Any, *details: Any, **more: Any) -> None:
-        noted.append(str(message))
-        show(message, *details, **more)
+        if str(message) not in noted:  # several sections may raise the same one
+            noted.append(str(message))
+            show(message, *details, **more)
 
     warnings.showwarning = note
     try:

@@ -36,15 +36,19 @@ def number(value: Any) -> str:
     return text.replace("-", "−").replace("inf", "∞")
 
 
+def _row(values: np.ndarray) -> str:
+    return "; ".join(map(number, values))  # not commas, which set off thousands
+
+
 def spell(value: Any) -> list[str]:
     """An array as rows of text; one too large to read, by its shape and range."""
     array = np.asarray(value)
     if array.size and np.all(array == array.flat[0]):
-        return [number(array.flat[0]) + f" (all {array.size:,})" * (array.size > 1)]
+        return [number(array.flat[0]) + " in every entry" * (array.size > 1)]
     if array.ndim == 1 and array.size <= _MOST_ENTRIES:
-        return ["; ".join(map(number, array))]
+        return [_row(array)]
     if array.ndim == 2 and max(array.shape) <= _MOST_COLUMNS:
-        return ["; ".join(map(number, row)) for row in array]
+        return [f"[{_row(row)}]" for row in array]
     shape = " × ".join(f"{length:,}" for length in array.shape)
     low, high, mean = map(number, (array.min(), array.max(), array.mean()))
     return [f"{shape} values from {low} to {high}, with mean {mean}"]

@@ -15,6 +15,7 @@ from epijax.report._style import COLOURS, GREY, text, time_label
 
 _MOST_GROUPS = 4  # more than these are summed
 _SHOWN_PATHS, _BINS = 3, 30
+_STRETCHED = 4  # outliers that widen the range more than this are left off the axis
 _WIDE = 1e3  # values that span more than this ratio get a logarithmic axis
 
 
@@ -68,15 +69,18 @@ def distribution_picture(
     alt = f"Histogram of {label} at the end: median {median:.3g}, 90% from {low:.3g} to {high:.3g}."
     if totals.min() > 0 and totals.max() > _WIDE * totals.min():
         totals, label = np.log10(totals), f"log₁₀ of {label}"
+    (low, high), (inner_low, inner_high) = np.quantile(totals, [[0, 1], [0.01, 0.99]])
+    if high - low > _STRETCHED * (inner_high - inner_low):
+        low, high, label = inner_low, inner_high, f"{label} (central 98%)"
     # Paths that differ only by rounding would leave the bins no width.
-    pad = max(1e-6 * np.abs(totals).max(), 1e-12)
-    bins = np.linspace(totals.min() - pad, totals.max() + pad, _BINS + 1)
+    pad = max(1e-6 * max(abs(low), abs(high)), 1e-12)
+    bins = np.linspace(low - pad, high + pad, _BINS + 1)
     earlier, final = (100 * np.histogram(x, bins)[0] / len(x) for x in totals.T)
     figure, panel = _panel()
     when = text(unit or "time")
     panel.stairs(final, bins, fill=True, color=COLOURS[0], alpha=0.7, label=f"{when} {times[-1]:g}")
     panel.stairs(earlier, bins, color=GREY, linestyle="--", label=f"{when} {times[half]:g}")
     panel.set(xlabel=text(label), ylabel="Share of paths (%)")
-    panel.locator_params(axis="x", nbins=5)
+    panel.locator_params(axis="x", nbins=4)
     panel.legend(frameon=False, fontsize="small")
     return embed(figure, alt)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 import epijax as ej
-from epijax._errors import InputError
+from epijax._errors import InputError, warn
 from epijax._progress import stages
 from epijax.io._scenario import Scenario
 from epijax.models._knobs import Case
@@ -80,6 +80,7 @@ def _phase(scenario: Scenario, key: PRNGKeyArray, axes: Axes, found: Section) ->
     except InputError:  # the knob's entries differ, so the scenario is not in this plane
         here = [math.nan, math.nan]
     marked = all(low <= x <= high for x, (low, high) in zip(here, curve.ranges, strict=True))
+    figure.set_size_inches(5.8, 5.2)  # narrower, so that its text is still legible on a phone
     if marked:
         figure.axes[0].plot(*here, "k*", markersize=13, markeredgecolor="white", clip_on=False)
     alt = "Phase diagram: where the disease persists and dies out, over " + " and ".join(axes)
@@ -96,7 +97,7 @@ def _fit(fit: "Fit | None") -> Section:
     if fit is None:
         raise InputError(
             "The parameters here are as stated, not estimated. For estimates, report on a fit saved "
-            "by `epijax fit`, without --set or --at."
+            "by `epijax fit`, without `--set` or `--at`."
         )
     alt = "The data with the fitted model's band, the trace of the search, and any profiles."
     count = len(fit._problem.cases)
@@ -135,6 +136,10 @@ def sections(
         ]:
             say(stage)
             found[name] = _attempt(*call)
+    # What was asked for by name should not go missing unnoticed.
+    for name, title, asked in [("phase", "phase diagram", axes), ("forecast", "forecast", data)]:
+        if asked and "why" in found[name]:
+            warn(f"The {title} is left out. {found[name]['why']}")
     found["verdict"] = with_uncertainty(fit) if fit else _verdict(found["analysis"])
     return found
 

@@ -141,7 +141,7 @@ def test_sections_that_do_not_apply_say_why(tmp_path):
     paths = _sections._attempt(_sections._paths, scenario, key)
     phase = _sections._attempt(_sections._phase, scenario, key, {}, {"why": "A covariate ends."})
     text = checked(uncomputed(scenario, paths=paths, phase=phase)).text
-    assert text.count("set `until`") == 2 and "A covariate ends." in text
+    assert text.count("set until") == 2 and "A covariate ends." in text
     assert "Undecided: there is no growth rate" in text
 
 
