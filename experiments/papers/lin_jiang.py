@@ -29,7 +29,7 @@ RATES = (
     "noise_i",
 )
 # Each of the two bounds proves extinction in a case where the other does not.
-EXTINCT = {3: {"noise_i": [1.4, 1.6]}, 5: {"noise_s": 0.7, "noise_i": [1.8, 2.0]}}
+EXTINCT = {3: {"noise_i": [1.4, 1.6]}, 5: {"noise_s": 0.4, "noise_i": [1.8, 2.0]}}
 ERGODIC = {"noise_s": 0.01, "noise_i": 0.01, "noise_r": 0.01}
 
 
@@ -66,11 +66,11 @@ def lin_jiang(study):
 def extinction(study, scenario, number, axes):
     # All three incidences have slope 1 at 0, so they share a linearisation and a growth rate.
     base, name = changed(scenario.model, **EXTINCT[number]), f"lin-jiang:{number}"
-    rate = study.growth_rate(base, 0.006)
+    rate = study.growth_rate(base, 0.003)
     theorems, (rival,) = ej.theorems(base), set(EXTINCT) - {number}
     study.bound(f"Theorem {number}", theorems[name], rate)
     other = theorems[f"lin-jiang:{rival}"]
-    computed = f"c = {float(other.value):+.4f}" if other.applies else other.conclusion
+    computed = f"c = {float(other.value):+.4f}"
     study.covers(f"The same case under Theorem {rival}", computed, other, expected=False)
     for (incidence, formula), panel in zip(INCIDENCES.items(), axes, strict=True):
         model = with_incidence(base, incidence)
