@@ -10,8 +10,8 @@ from typing import NamedTuple
 from epijax.models._structure import Edge, Structure
 
 _WIDTH, _GAP, _PORT, _LANE, _STUB, _MARGIN = 104, 52, 24, 26, 56, 14
-_LETTER = 7.5  # a generous width, since the reader's font is not known
-_LONGEST_FLOW, _LONGEST_BOX = 18, 10
+_LETTER, _BOLD_LETTER = 7.5, 10  # generous widths, since the reader's font is not known
+_LONGEST_FLOW, _LONGEST_BOX = 18, 16
 
 
 class Box(NamedTuple):
@@ -68,7 +68,9 @@ def _routes(structure: Structure) -> tuple[set[int], dict[int, int]]:
 def diagram(structure: Structure, noisy: Collection[str], noisy_flows: Collection[int]) -> Diagram:
     straight, lanes = _routes(structure)
     left = _MARGIN + _LANE * max(lanes.values(), default=0)
-    right, middle = left + _WIDTH, left + _WIDTH / 2
+    letters = min(max(map(len, structure.sizes)), _LONGEST_BOX)
+    box_width = max(_WIDTH, _BOLD_LETTER * letters + _MARGIN)
+    right, middle = left + box_width, left + box_width / 2
     boxes: dict[str, Box] = {}
     ports: dict[tuple[int, str | None], float] = {}
     top = _MARGIN
@@ -81,7 +83,7 @@ def diagram(structure: Structure, noisy: Collection[str], noisy_flows: Collectio
                 ports[number, name] = round(top + height * (place + 0.5) / len(side), 1)
         detail = ", ".join([f"{size} groups"] * (size > 1) + ["dW"] * (name in noisy))
         boxes[name] = Box(
-            name, _short(name, _LONGEST_BOX), detail, left, top, _WIDTH, height,
+            name, _short(name, _LONGEST_BOX), detail, left, top, box_width, height,
             name in structure.infected, name in noisy,
         )  # fmt: skip
         top += height + _GAP
