@@ -91,8 +91,11 @@ def _compiler_options() -> dict[str, Any]:
 def tuned(function: Callable[..., R], donate: int | None = None) -> Callable[..., R]:
     """`eqx.filter_jit`, with the compiler's options where JAX takes them: at the outermost call."""
 
-    def call(static: tuple, *arrays: Any) -> R:
-        return function(*eqx.combine(arrays, jax.tree.unflatten(*static)))
+    def call(static: tuple, *arrays: list) -> R:
+        def whole(shape: Any, rest: tuple, own: list) -> Any:
+            return shape.unflatten(b if a is None else a for a, b in zip(own, rest, strict=True))
+
+        return function(*(whole(*part, own) for part, own in zip(static, arrays, strict=True)))
 
     @functools.cache
     def jitted(outermost: bool) -> Callable[..., R]:
@@ -103,10 +106,13 @@ def tuned(function: Callable[..., R], donate: int | None = None) -> Callable[...
         return jax.jit(call, static_argnums=0, donate_argnums=donated, compiler_options=options)
 
     def run(*args: Any, shapes_only: bool = False) -> R:
-        arrays, rest = eqx.partition(args, eqx.is_array)
-        leaves, shape = jax.tree.flatten(rest)
+        # Modules are slow to flatten, so that is done once, and JAX is given plain lists.
+        arrays, static = [], []
+        for leaves, shape in map(jax.tree.flatten, args):
+            arrays.append([x if eqx.is_array(x) else None for x in leaves])
+            static.append((shape, tuple(None if eqx.is_array(x) else x for x in leaves)))
         compiled: Any = jitted(is_eager(arrays))
-        return (compiled.eval_shape if shapes_only else compiled)((shape, tuple(leaves)), *arrays)
+        return (compiled.eval_shape if shapes_only else compiled)(tuple(static), *arrays)
 
     return run
 

@@ -162,6 +162,11 @@ def growth_rate(
     faults = shortcomings(fixed, demand, effort, detach(found))
     for text in (text for text, fault in faults.items() if known(fault)):
         warn(f"The growth rate is in doubt, because {text}.")
+    if known(fixed.wild):
+        warn(
+            "The uninfected are so noisy (σ² ≥ twice their death rate) that they may have no finite "
+            "variance. The growth rate's standard error can then be too small: compare several keys."
+        )
     return _result(invasion, of_mean, found, stderr(fixed, found), list(faults.values()), effort)
 
 

@@ -41,6 +41,7 @@ class Invasion(NamedTuple):
     memory: Scalar  # how long the uninfected, where noise makes them matter, remember their start
     sway: Scalar  # the most that their wandering from that start should move the growth rate
     depth: Scalar  # the most log growth that the infected can owe to the mixture they start from
+    wild: Bool[Array, ""]  # whether the uninfected have no finite variance, as when σ² ≥ 2d
     period: float | None
 
     @property
@@ -78,7 +79,7 @@ def _memory(linear: Dynamics, y: State, periodic: bool) -> tuple[Scalar, Scalar]
     # Where the uninfected conserve a total, that total has nothing to forget.
     memory = jnp.where(noisy & matters.any(), 1 / jnp.where(slowest > 1e-6 * own, slowest, own), 0)
     spread = jnp.sqrt(safe_divide(variance, flat**2).max() * memory / 2)
-    return memory, jnp.where(memory > 0, spread + periodic, 0)
+    return memory, jnp.where(memory > 0, spread, 0)
 
 
 def _exposure(linear: Dynamics, y: State) -> Scalar:
@@ -128,8 +129,9 @@ def _survey(linear: Dynamics, free: DiseaseFree, phases: Array, period: float | 
         scale,
         fastest,
         memory.astype(size.dtype),
-        (spread * _exposure(linear, y)).astype(size.dtype),
+        ((spread + (memory > 0) * bool(period)) * _exposure(linear, y)).astype(size.dtype),
         1 - jnp.log((left * right).min() / (left @ right)),
+        spread >= 1,
         period,
     )
 

@@ -149,3 +149,9 @@ def test_over_random_models_bounds_hold_and_the_verdict_comes_true(name):
             assert level < 1e-10 if rate.verdict == "extinction" else level > 1e-5
             verdicts.add(rate.verdict)
     assert len(bounds) == 2 and verdicts == {"extinction", "persistence"}
+
+
+def test_susceptibles_without_a_variance_put_the_error_in_doubt():
+    scenario = ej.load_scenario("yang-mao-large-noise").set("noise_s", 0.45)  # σ² just above 2d
+    with pytest.warns(ej.EpijaxWarning, match="no finite variance"):
+        ej.growth_rate(scenario.model, key=jax.random.key(0), precision=0.05)
