@@ -98,7 +98,9 @@ class Profiler:
         """Whether the end of the coordinate's range does as well as the maximum."""
         # The others follow only as far as the quadratic can be trusted.
         near = self._top.point + side * min(self.stderr, 1) * self._lean
-        guess = np.where(self._others, near, self._top.point + side * EDGE)
+        # From an estimate that lies at one end already, the other is beyond the start.
+        farther = side * np.maximum(side * self._top.point, side * self._surface.space.origin)
+        guess = np.where(self._others, near, farther + side * EDGE)
         runs = self._surface.values(np.tile(guess, (4 if self._surface.random else 1, 1)))
         if not runs.max() > self._height.value - _HOPELESS:
             return False

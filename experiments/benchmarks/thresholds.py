@@ -1,5 +1,7 @@
 """The analyses as whole commands, and a threshold search beside a Numba loop with bisection."""
 
+import functools
+import os
 import subprocess
 import sys
 import tempfile
@@ -17,28 +19,29 @@ REFERENCE, WITHIN = 0.771, 0.005  # both searches aim for a 95% interval this wi
 scenario = ej.load_scenario(EXAMPLE)
 
 
-def commands():
+def commands(given):
+    axes = ["--vary", f"{KNOB}=0,4.5", "--vary", "scale:transmission=0.02,1.5"]
     runs = {
-        "analyze": [],
-        "threshold": ["--vary", KNOB, "--between", str(LOW), str(HIGH)],
-        "boundary": [
-            "--vary",
-            f"{KNOB}=0,4.5",
-            "--vary",
-            "scale:transmission=0.02,1.5",
-            "--points",
-            "30",
-        ],
+        "analyze": [EXAMPLE],
+        "threshold": [EXAMPLE, "--vary", KNOB, "--between", LOW, HIGH],
+        "boundary": [EXAMPLE, *axes, "--points", 30],
     }
+    if common.SHARED.is_dir():
+        runs["fit"] = [
+            common.SHARED / name for name in ("scenarios/boarding-school.toml", "data/bsflu.csv")
+        ]
     rows = []
     for name, options in runs.items():
-        line = [sys.executable, "-m", "epijax", name, EXAMPLE, *options, "--json"]
-        with tempfile.TemporaryFile() as out:
-            elapsed = common.seconds(
-                lambda line=line, out=out: subprocess.run(line, stdout=out, check=True).returncode
+        line = [sys.executable, "-m", "epijax", name, *map(str, options), "--json"]
+        with tempfile.TemporaryDirectory() as cache:
+            run = functools.partial(
+                subprocess.check_call,
+                line,
+                stdout=subprocess.DEVNULL,
+                env=os.environ | {"XDG_CACHE_HOME": cache},
             )
-        rows.append([name, f"{elapsed:.0f}"])
-    common.table(["Command", "Seconds, with start-up and compiling"], rows)
+            rows.append([name, *(f"{common.seconds(run):.0f}" for _ in range(2))])
+    common.table(["Command", "Seconds, the first time", "With compiled code cached"], rows)
 
 
 @numba.njit(nogil=True, fastmath=True, error_model="numpy")
@@ -104,23 +107,21 @@ def bisection():
     return (low + high) / 2
 
 
-def search():
+def search(given):
     def ours():
         return ej.threshold(
             scenario.model, KNOB, (LOW, HIGH), key=jax.random.key(0), precision=WITHIN / 1.96
         ).value
 
     contestants = {"epijax": ours, "Numba with bisection": bisection}
-    best, compiling = common.race(contestants, 3)
+    best, compiling = common.race(contestants, 3 if given.quick else 15)
     rows = []
     for name, work in contestants.items():
         value = float(work())
         assert abs(value - REFERENCE) < 2 * WITHIN, f"{name} gives {value}"
-        rows.append([name, f"{value:.4f}", f"{best[name]:.2f}", f"{compiling[name]:.1f}"])
+        rows.append([name, f"{value:.4f}", f"{best[name]:.3f}", f"{compiling[name]:.1f}"])
     common.table([f"Threshold to ±{WITHIN}", "Value", "Seconds", "Compiling (s)"], rows)
 
 
 if __name__ == "__main__":
-    common.describe_machine()
-    search()
-    commands()
+    common.main(__doc__, {"search": search, "commands": commands})
