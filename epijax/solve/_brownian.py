@@ -22,6 +22,7 @@ from epijax._errors import InputError
 Words = UInt32[Array, "*#shape"]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_LANES = 16
 _PARITY = np.uint32(0x1BD11BDA)
 
 
@@ -99,11 +100,13 @@ def normals(
         words = (lax.bitcast_convert_type(part, jnp.uint32) for part in (packed.real, packed.imag))
         return lax.complex(*box_muller(*words))
 
-    words = threefry(
-        keys[0][None, :, None], keys[1][None, :, None], paths[None, None], steps[:, None, None]
-    )
+    # The last axis is the one that is vectorised, so with few paths that is the steps'.
+    few = len(paths) < _LANES < len(steps)
+    order = (2, 1, 0) if few else (0, 1, 2)
+    parts = keys[0][None, :, None], keys[1][None, :, None], paths[None, None], steps[:, None, None]
+    words = threefry(*(part.transpose(order) for part in parts))
     packed = lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in words))
-    pairs = _apart(transform, packed, steps[0] != np.uint32(2**32 - 1))
+    pairs = _apart(transform, packed, steps[0] != np.uint32(2**32 - 1)).transpose(order)
     both = jnp.stack([pairs.real, pairs.imag], axis=2)
     return both.reshape(len(steps), 2 * keys.shape[1], len(paths))
 

@@ -201,7 +201,7 @@ def run_tiles(ensemble: Ensemble, label: str) -> Iterator[Walked]:
     shown = collections.Counter()
 
     def work(number: int, draft: _sharing.Draft) -> Walked:
-        tile = eqx.tree_at(lambda tile: tile.first, first, np.uint32(starts[number]))
+        tile = dataclasses.replace(first, first=np.uint32(starts[number]))
         if blocks <= leg:
             return jax.device_get(_whole(tile, np.int32(blocks)))
         done, carry = draft.load((0, _start(tile)))
