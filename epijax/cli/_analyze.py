@@ -55,6 +55,8 @@ def _show(scenario: "Scenario", result: dict[str, Any]) -> None:
         for name, found in [("growth rate", fit["growth_rate"]), ("R0", fit["r0"])]:
             ends = f"{common.number(found['low'])} to {common.number(found['high'])}"
             print(f"95% interval of the {name}, from the fit: {ends}")
+        if fit["remarks"]:
+            print("On those intervals:", *fit["remarks"])
     if result["closed"]:
         print("The population is closed, so these are taken at the initial susceptibles.")
     if getattr(scenario.model, "demographic_noise", False):

@@ -106,7 +106,7 @@ def load(
     from epijax.io._scenario import load_scenario
 
     scenario = load_scenario(source)
-    if scenario._fit and scenario._fit.get("summary", {}).get("converged") is not True:
+    if scenario._fit and scenario._fit["summary"].get("converged") is not True:
         warn(f"The fit in {source} has not converged, so its estimates cannot be trusted.")
     for setting in settings or ():
         knob, value = split_setting("--set", setting)

@@ -12,6 +12,7 @@ from epijax.inference._approach import Trace, ascend, scout
 from epijax.inference._space import Point
 from epijax.inference._summit import Summit, summit
 from epijax.inference._surface import Height, Surface
+from epijax.solve._brownian import host_generator
 
 _SCOUTS = 128  # particles
 _PARTICLES = (2000, 8000, 32_000)
@@ -43,9 +44,8 @@ class Climber(NamedTuple):
     def numbered(surface: Surface, number: int, particles: int | None, say: Any) -> "Climber":
         """With noise of its own, which does not depend on what else runs, or where."""
         key = jax.random.fold_in(surface.key, number)
-        rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))
         own = dataclasses.replace(surface, key=key, numbers=itertools.count(1))
-        return Climber(own, rng, particles, say)
+        return Climber(own, host_generator(key), particles, say)
 
     def _step(self, point: Point) -> float:
         problem = self.surface.problem

@@ -19,8 +19,9 @@ from epijax.inference._filter import Engine
 from epijax.inference._fitted import Fit
 from epijax.inference._forecast_result import BATCHES, Forecast
 from epijax.inference._problem import Initial, Kernel, Observations, Problem, check_particles, pose
-from epijax.inference._records import Cells
+from epijax.inference._records import Cells, Record
 from epijax.inference._space import Space
+from epijax.inference._transitions import Transitions
 from epijax.io._scenario import Scenario
 from epijax.models._arrays import as_array
 from epijax.models._dynamics import Dynamics
@@ -29,7 +30,7 @@ from epijax.models._model import AbstractModel
 from epijax.models._observe import EXACT, Observe, check_observations
 from epijax.models._schedules import check_covered
 from epijax.solve import _devices
-from epijax.solve._brownian import check_key
+from epijax.solve._brownian import check_key, host_generator
 from epijax.solve._default_step import default_step
 from epijax.solve._ensemble import check_count
 from epijax.solve._grid import check_positive, make_grid
@@ -38,6 +39,7 @@ from epijax.solve._loops import repeat
 
 MAX_TIMES = 100_000
 _PATHS = 16  # from each draw of the parameters
+_LARGEST_MEAN = 1e16  # that NumPy can draw a count about
 _USUAL_HORIZON = 4  # reporting intervals
 
 
@@ -77,6 +79,10 @@ class _Onward(eqx.Module):
             for o, c in zip(case.observe, self.cells, strict=True)
         ]
         failed = walked.failed | ~jnp.isfinite(found.conditional.sum())
+        for entry, mean in zip(case.observe, means, strict=True):
+            if entry.distribution in NAMED and not NAMED[entry.distribution].signed:
+                # The total of a noisy flow can be negative, and then no count can be drawn.
+                failed = failed | ~jnp.all((mean >= 0) & (mean < _LARGEST_MEAN), (1, 2))
         return (
             failed,
             {name: x[name] for name in sizes},
@@ -99,8 +105,7 @@ def _reported(
     return np.asarray(observe.sample(rng, means, **p), float).reshape(means.shape)
 
 
-def _times(problem: Problem, series: int, horizon: Any, every: Any) -> np.ndarray:
-    record = problem.records[series]
+def _times(record: Record, origin: float, horizon: Any, every: Any) -> np.ndarray:
     gaps = [np.diff(np.r_[0, column.times])[-1] for column in record.columns]
     totals = [gap for gap, cells in zip(gaps, record.cells, strict=True) if cells.gauge.flows]
     every = max(totals or gaps) if every is None else float(check_positive("every", every))
@@ -115,7 +120,7 @@ def _times(problem: Problem, series: int, horizon: Any, every: Any) -> np.ndarra
         raise InputError(
             f"A horizon of {horizon:g} in steps of {every:g} is past the limit of {MAX_TIMES:,} times."
         )
-    return record.times[-1] + every * np.arange(max(math.ceil(horizon / every - 1e-6), 1) + 1)
+    return origin + every * np.arange(max(math.ceil(horizon / every - 1e-6), 1) + 1)
 
 
 def _changed(case: Case, changes: Mapping[str, Any]) -> tuple[Case, tuple[Knob, ...]]:
@@ -162,7 +167,7 @@ def forecast(
     """
     check_key(key)
     draws = -(-check_count("paths", paths, 10_000_000, least=32) // _PATHS)
-    rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))
+    rng = host_generator(key)
     if isinstance(fit, Fit):
         if any(x is not None for x in (initial, observe, start, time_unit)):
             raise InputError(
@@ -182,15 +187,21 @@ def forecast(
         space, points, case = None, np.zeros((draws, 0)), problem.cases[series]
         dt, particles = problem.step_for(problem.cases), particles or 2000
 
-    times, dtype = _times(problem, series, horizon, every), float_type(case.model)
-    later, knobs = _changed(case, changes or {})
-    check_covered(later.model, times[0], times[-1])
-    dynamics, kernel = (
-        Dynamics.of(later.model, lean=True),
+    record, kernel = (
+        problem.records[series],
         problem.kernels(check_particles(particles), dt)[series],
     )
+    origin, state = record.times[-1], case.initial
+    if isinstance(kernel, Transitions):  # which know the state only where all of it was seen
+        origin, state = (
+            record.times[int(kernel.rows[-1])],
+            {n: x[-1] for n, x in kernel.states.items()},
+        )
+    times, dtype = _times(record, origin, horizon, every), float_type(case.model)
+    later, knobs = _changed(case, changes or {})
+    check_covered(later.model, times[0], times[-1])
+    dynamics = Dynamics.of(later.model, lean=True)
     if knobs or problem.exact:
-        state = jax.tree.map(lambda x: x[-1], kernel.states) if problem.exact else case.initial  # pyright: ignore[reportAttributeAccessIssue]
         dt = min(dt, float(default_step(dynamics, state, times[0], times[-1], problem.solver)))
     needed = 3 * draws * _PATHS * len(times) * sum(dynamics.structure.sizes.values()) * 8
     if needed > 0.5 * _devices.host_memory():
@@ -199,9 +210,8 @@ def forecast(
         )
     engine = Engine.of(dynamics.structure, problem.solver, make_grid(times, dt, dtype), _PATHS)
     settings = [jnp.asarray(as_array(text, x), dtype) for text, x in (changes or {}).items()]
-    cells = problem.records[series].cells
     onward = _Onward(
-        space, problem.cases[series], kernel, engine, cells, settings, key, knobs, series
+        space, problem.cases[series], kernel, engine, record.cells, settings, key, knobs, series
     )
     with progress("Forecasting", draws) as advance:
         items = points.astype(dtype), np.arange(draws, dtype=np.uint32)

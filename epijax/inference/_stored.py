@@ -38,7 +38,9 @@ def _content(fit: Fit) -> dict[str, Any]:
         run = {"until": problem.records[0].times[-1]} | document.get("simulate", {})
         run |= {"method": method} if method in SOLVERS else {}
         document["simulate"] = run | ({} if problem.dt is None else {"dt": float(problem.dt)})
-        document.setdefault("fit", {"free": [part.knob.text for part in space.parts]})
+        free = [part.knob.text for part in space.parts]
+        if document.get("fit", {}).get("free") != free:
+            document["fit"] = {"free": free}
     return {
         "versions": versions(),
         "summary": fit._summary(),

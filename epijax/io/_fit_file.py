@@ -51,6 +51,10 @@ def read_fit_file(path: Path) -> dict[str, Any]:
                 f"It has fit format {version}, and this epijax reads up to {FIT_FORMAT}. "
                 "Upgrade epijax."
             )
+        if not isinstance(content.get("summary"), dict):
+            raise InputError(
+                "This fit file is damaged: it has no summary. Restore it, or fit again."
+            )
     return content
 
 

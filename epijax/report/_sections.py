@@ -3,24 +3,24 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-import epijax as ej
 from epijax._errors import InputError, warn
 from epijax._progress import stages
+from epijax.inference._fitted import Fit
+from epijax.inference._forecast import forecast
 from epijax.io._scenario import Scenario
 from epijax.models._knobs import Case
 from epijax.report._analysis import analysis, with_uncertainty
 from epijax.report._model_section import model_section, state_rows
 from epijax.report._phase_axes import default_axes
 from epijax.report._pictures import distribution_picture, embed, paths_picture
-
-if TYPE_CHECKING:
-    from epijax.inference._fitted import Fit
+from epijax.solve._simulate import simulate
+from epijax.thresholds._boundary import boundary
 
 Section = dict[str, Any]
 Axes = Mapping[str, Sequence[float]]
@@ -51,7 +51,7 @@ def _paths(scenario: Scenario, key: PRNGKeyArray) -> Section:
     times = scenario.times
     times = np.append(times[: -1 : math.ceil(len(times) / _MOST_TIMES)], times[-1])
     room = _MOST_VALUES // (len(times) * sum(x.size for x in scenario.initial.values()))
-    run = ej.simulate(
+    run = simulate(
         scenario.model, scenario.initial, times,
         key=key, paths=max(min(stated.paths, _MOST_PATHS, room), 1), dt=stated.dt, method=stated.method,
     )  # fmt: skip
@@ -73,7 +73,7 @@ def _phase(scenario: Scenario, key: PRNGKeyArray, axes: Axes, found: Section) ->
             reason = found.get("why") or found["explanation"]
             raise InputError(f"There is no growth rate whose sign could be mapped. {reason}")
         axes = default_axes(scenario.model, float(found["r0"]))
-    curve = ej.boundary(scenario.model, axes, key=key, initial=scenario.initial, points=_POINTS)
+    curve = boundary(scenario.model, axes, key=key, initial=scenario.initial, points=_POINTS)
     figure, case = curve.plot(), Case(scenario.model, scenario.initial)
     try:
         here = [case.knob(knob).current(case.values) for knob in axes]
@@ -93,7 +93,7 @@ def _phase(scenario: Scenario, key: PRNGKeyArray, axes: Axes, found: Section) ->
     }
 
 
-def _fit(fit: "Fit | None") -> Section:
+def _fit(fit: Fit | None) -> Section:
     if fit is None:
         raise InputError(
             "The parameters here are as stated, not estimated. For estimates, report on a fit saved "
@@ -108,17 +108,17 @@ def _fit(fit: "Fit | None") -> Section:
     }
 
 
-def _forecast(origin: "Fit | Scenario", data: Sequence[Path], key: PRNGKeyArray) -> Section:
+def _forecast(origin: Fit | Scenario, data: Sequence[Path], key: PRNGKeyArray) -> Section:
     known = isinstance(origin, Scenario)
     if known and not data:
         raise InputError("A forecast needs a saved fit, or a table of data after the scenario.")
-    found = ej.forecast(origin, key=key, data=list(data) or None)
+    found = forecast(origin, key=key, data=list(data) or None)
     alt = "The last observations, and the forecast's median with its 50% and 90% bands."
     return {"picture": embed(found.plot(), alt), "known": known, "paths": found.paths}
 
 
 def sections(
-    scenario: Scenario, fit: "Fit | None", data: Sequence[Path], axes: Axes, seed: int
+    scenario: Scenario, fit: Fit | None, data: Sequence[Path], axes: Axes, seed: int
 ) -> dict[str, Section]:
     # One key for all, so that each number is the one that its own command gives for this seed.
     key = jax.random.key(seed)

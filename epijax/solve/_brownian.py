@@ -73,6 +73,11 @@ def check_key(key: Any) -> None:
         raise InputError("key must be one JAX random key, such as jax.random.key(0).")
 
 
+def host_generator(key: PRNGKeyArray) -> np.random.Generator:
+    """For the few draws that are made outside compiled code."""
+    return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
+
+
 def stream_keys(key: PRNGKeyArray, pairs: tuple[int, ...]) -> UInt32[Array, "2 pairs"]:
     """A Threefry key for each pair of Brownian motions."""
     seed, numbers = jax.random.bits(key, (2,), jnp.uint32), jnp.asarray(pairs, jnp.uint32)

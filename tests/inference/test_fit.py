@@ -137,6 +137,12 @@ def test_a_forecast_has_parameter_and_process_uncertainty(fitted):
         ej.forecast(fitted, key=KEY, changes={"initial.I": 3})
 
 
+def test_a_forecast_starts_where_the_state_was_last_seen(fitted):
+    times, values = path(0)
+    data = times, np.where(times > 19, np.nan, values)
+    assert ej.forecast(fitted, 0.5, key=KEY, data=data, paths=64).times.tolist() == [19.25, 19.5]
+
+
 def test_a_fit_of_ones_own_model_is_saved_and_needs_the_model_again(fitted, tmp_path):
     fitted.save(file := tmp_path / "fit.json")
     with pytest.raises(ej.InputError, match="written in Python"):
