@@ -77,7 +77,8 @@ class Engine(eqx.Module):
 
     @staticmethod
     def of(structure: Structure, solver: Any, steps: Steps, size: int) -> "Engine":
-        block, blocks, ragged = cut_into_blocks(steps, size * structure.width, True)
+        # Blocks longer than a simulation's pay, since each must allow for resampling.
+        block, blocks, ragged = cut_into_blocks(steps, size * structure.width // 4, True)
         return Engine(steps.grid, solver, blocks, structure, size, block, ragged)
 
     def tile(self, case: Case, cells: tuple[Cells, ...], key: PRNGKeyArray, keep: Keep) -> Tile:
@@ -102,6 +103,7 @@ class _Turn(eqx.Module):
     offsets: Float[Array, " times"]
     discount: Scalar
     kept: int = eqx.field(static=True)  # particles whose means are recorded
+    always: bool = eqx.field(static=True)  # whether every block reaches a time
 
     def _judge(self, row: Any, views: list[State]) -> tuple[Scalar, list[Array]]:
         """One particle's log-density and means, given the state that each observation sees."""
@@ -129,6 +131,8 @@ class _Turn(eqx.Module):
         walk = self.tile(swarm.walk)
         arrived = walk.interval > swarm.walk.interval
         swarm = swarm._replace(walk=walk)
+        if self.always:  # a condition makes the gradient slower
+            return self._weigh(swarm)
         return lax.cond(arrived, lambda: self._weigh(swarm), lambda: swarm)
 
     def _weigh(self, swarm: _Swarm) -> _Swarm:
@@ -202,7 +206,8 @@ class ParticleFilter(eqx.Module):
         moving, choosing = jax.random.split(key)
         tile, times = self.engine.tile(case, self.cells, moving, "final"), self.engine.grid.times
         offsets = jax.random.uniform(choosing, times.shape, times.dtype)
-        turn = _Turn(tile, case.observe, self.cells, offsets, self.discount, kept)
+        always = not self.engine.ragged and self.engine.blocks == len(times) - 1
+        turn = _Turn(tile, case.observe, self.cells, offsets, self.discount, kept, bool(always))
         return repeat(turn, turn.start(), self.engine.blocks, self.engine.block)
 
     def __call__(self, case: Case, key: PRNGKeyArray) -> Pass:
