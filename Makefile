@@ -8,7 +8,7 @@ demo: .venv/.package
 	$(BIN)/epijax report yang-mao-large-noise --out demo/report.html
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -n 2 -q
+	$(BIN)/python -m pytest -n 2 --dist worksteal -q
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 import json
 import os
+import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -11,8 +12,12 @@ from epijax.cli._setup import configure
 # Two devices on any machine, so that the sharded loop is what gets tested.
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"
 os.environ["MPLBACKEND"] = "Agg"
-# Commands that tests start as processes must not write to the home folder.
-os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+# Most of the time goes on compiling. The workers, and the commands that tests start as processes,
+# share what they compile in a folder that lasts for one run.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    cache = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache.name)
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 configure()
 
 import jax  # noqa: E402

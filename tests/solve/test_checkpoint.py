@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import epijax as ej
+from epijax.io._scenario import example_data
 from epijax.solve import _ensemble, _sharing
 from epijax.solve._journal import Journal
 from epijax.solve._packing import fingerprint
@@ -29,8 +30,9 @@ def sweep():
 
 
 def fit():
-    scenario, days = ej.load_scenario("outbreak").set("noise_i", 0), np.arange(1, 9)
-    return ej.fit(scenario, (days, 3 * days), key=KEY, free=["transmission"]).to_pandas().to_numpy()
+    scenario = ej.load_scenario("outbreak").set("noise_i", 0)
+    found = ej.fit(scenario, example_data("outbreak"), key=KEY, free=["transmission"])
+    return found.to_pandas().to_numpy()
 
 
 @pytest.fixture
