@@ -92,10 +92,11 @@ def tuned(function: Callable[..., R], donate: int | None = None) -> Callable[...
     """`eqx.filter_jit`, with the compiler's options where JAX takes them: at the outermost call."""
 
     def call(static: tuple, *arrays: list) -> R:
-        def whole(shape: Any, rest: tuple, own: list) -> Any:
+        def whole(part: tuple, own: list) -> Any:
+            shape, rest = part
             return shape.unflatten(b if a is None else a for a, b in zip(own, rest, strict=True))
 
-        return function(*(whole(*part, own) for part, own in zip(static, arrays, strict=True)))
+        return function(*map(whole, static, arrays))
 
     @functools.cache
     def jitted(outermost: bool) -> Callable[..., R]:

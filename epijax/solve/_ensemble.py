@@ -223,7 +223,7 @@ def run_tiles(ensemble: Ensemble, label: str) -> Iterator[Walked]:
             for number, walked in enumerate(_sharing.distribute(work, len(starts), first, like)):
                 advance(blocks - shown.pop(number, 0))
                 own = operator.itemgetter(slice(paths - starts[number]))
-                yield Walked(*jax.tree.map(own, walked[:2]), walked.pooled)
+                yield Walked(own(walked.failed), jax.tree.map(own, walked.each), walked.pooled)
         finally:
             stopped.set()
 

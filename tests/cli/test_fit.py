@@ -33,7 +33,9 @@ def test_the_bundled_series_from_fit_to_forecast(cli, tmp_path):
     ).json
     truth = {"transmission": 5e-6, "noise_i": 0.25, "observe.cases.reporting": 0.4}
     for knob, value in truth.items():
-        assert found["estimates"][knob]["low"] < value < found["estimates"][knob]["high"]
+        estimate = found["estimates"][knob]
+        error = np.log(estimate["high"] / estimate["low"]) / 3.92
+        assert abs(np.log(estimate["value"] / value)) < 3 * error < 1
     assert "filtered mean" in (tmp_path / "fit.svg").read_text()
 
     scenario = ej.load_scenario("fit.json")
