@@ -85,13 +85,9 @@ class Engine(eqx.Module):
         flows = tuple(dict.fromkeys(name for entry in cells for name in entry.gauge.flows))
         stepper = Stepper(Dynamics(case.model, self.structure), self.solver)
         walker = PathWalker(stepper, case.initial, self.grid.times[0], flows)
-        keys, numbers = (
-            stream_keys(key, self.structure.pairs),
-            (jnp.uint32(0), jnp.uint32(self.size)),
-        )
-        return Tile(
-            walker, self.grid, keys, *numbers, self.size, self.block, self.ragged, keep, False
-        )
+        keys = stream_keys(key, self.structure.pairs)
+        layout = jnp.uint32(0), jnp.uint32(self.size), self.size, self.block, self.ragged
+        return Tile(walker, self.grid, keys, *layout, keep, pool=False, whole=True)
 
 
 class _Turn(eqx.Module):

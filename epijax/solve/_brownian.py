@@ -116,6 +116,17 @@ def normals(
     return both.reshape(len(steps), 2 * keys.shape[1], len(paths))
 
 
+def lone_normals(
+    keys: UInt32[Array, "2 1"], paths: UInt32[Array, " paths"], steps: UInt32[Array, " steps"]
+) -> Float32[Array, "steps 1 paths"]:
+    """The normals of a single Brownian motion, at half the cost: two paths share each pair.
+
+    A path's noise then depends on how many paths there are.
+    """
+    pairs = normals(keys, paths[: (len(paths) + 1) // 2], steps)
+    return pairs.reshape(len(steps), 1, -1)[..., : len(paths)]
+
+
 class OneIncrement(diffrax.AbstractPath):
     """A Brownian motion over a single step, whose increment has been drawn already."""
 

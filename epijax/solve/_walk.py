@@ -4,7 +4,8 @@ Within a tile the path axis is last, so that every operation runs along contiguo
 """
 
 import abc
-from typing import Literal, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,8 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, PyTree, UInt32
 
+from epijax.models._schedules import AbstractSchedule
 from epijax.models._structure import Structure
-from epijax.solve._brownian import normals
+from epijax.solve._brownian import lone_normals, normals
 from epijax.solve._grid import Grid
 from epijax.solve._summaries import Moments
 
@@ -62,28 +64,56 @@ def merge(a: dict[str, Moments], b: dict[str, Moments]) -> dict[str, Moments]:
     return {name: a[name].merge(b[name]) for name in a}
 
 
-def take_steps(
+def _steps(
     walker: AbstractWalker,
     state: PyTree,
     times: Float[Array, " steps"],
     h: Scalar,
-    noise: Float[Array, "steps width paths"],
+    noise: Float[Array, "steps #width paths"],
     live: Bool[Array, " steps"] | None,
+    copied: PyTree[bool] = False,
 ) -> PyTree:
-    """Advance a tile by steps of `h` from each of `times`, skipping those that are not `live`."""
+    """Advance a tile by steps of `h` from each of `times`, skipping those that are not `live`.
 
-    def one_path(t: Scalar, state: PyTree, z: Array) -> PyTree:
-        return walker.step(t, h, state, z.astype(h.dtype) * jnp.sqrt(h))
+    Each path gets its own copy of the walker's arrays that are `copied`.
+    """
+    own, shared = eqx.partition(walker, copied)
+    own = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, noise.shape[-1])), own)
+
+    def one_path(t: Scalar, own: PyTree, state: PyTree, z: Array) -> PyTree:
+        dw = jnp.broadcast_to(z.astype(h.dtype) * jnp.sqrt(h), walker.structure.width)
+        return eqx.combine(own, shared).step(t, h, state, dw)
 
     def step(state: PyTree, inputs: tuple) -> tuple[PyTree, None]:
         t, z, live = inputs
-        new = jax.vmap(one_path, (None, -1, -1), -1)(t, state, z)
+        new = jax.vmap(one_path, (None, -1, -1, -1), -1)(t, own, state, z)
         if live is not None:
             new = jax.tree.map(lambda new, old: jnp.where(live, new, old), new, state)
         return new, None
 
     # Recomputing a step is quicker than writing all its intermediates to memory and back.
     return lax.scan(jax.checkpoint(step, prevent_cse=False), state, (times, noise, live))[0]
+
+
+@eqx.filter_custom_jvp
+def _take_steps(*arguments: Any) -> PyTree:
+    return _steps(*arguments)
+
+
+@_take_steps.def_jvp
+def _take_steps_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """A shared parameter's derivative is summed over the paths at every step, which is slow.
+
+    With a copy for each path it is summed once a block. But what depends on the parameter is then
+    computed path by path, which pays only for single numbers that enter no function of time.
+    """
+    walker, varied = primals[0], tangents[0]
+    parts = jax.tree.leaves(varied, is_leaf=lambda part: isinstance(part, AbstractSchedule))
+    pays = not walker.structure.reads_time and all(
+        eqx.is_array(part) and part.size == 1 for part in parts if jax.tree.leaves(part)
+    )
+    copied = jax.tree.map(lambda _, tangent: pays and tangent is not None, walker, varied)
+    return eqx.filter_jvp(partial(_steps, copied=copied), primals, tangents)
 
 
 class Tile(eqx.Module):
@@ -99,9 +129,17 @@ class Tile(eqx.Module):
     ragged: bool = eqx.field(static=True)  # whether a block may hold steps to be skipped
     keep: Keep = eqx.field(static=True)
     pool: bool = eqx.field(static=True)  # whether to take moments
+    # Whether the paths are never cut up. Work that is cut up has no need of it in its fingerprint.
+    whole: bool = eqx.field(static=True, default=False, compare=False)
 
     def _numbers(self) -> UInt32[Array, " size"]:
         return self.first + jnp.arange(self.size, dtype=jnp.uint32)
+
+    def _noise(self, steps: UInt32[Array, " steps"]) -> Float[Array, "steps #width size"]:
+        structure = self.walker.structure
+        if self.whole and sum(channel.size for channel in structure.channels) == 1:
+            return lone_normals(self.keys, self._numbers(), steps)
+        return normals(self.keys, self._numbers(), steps)
 
     def _report(self, t: Scalar, state: PyTree) -> Report:
         return jax.vmap(self.walker.report, (None, -1), -1)(t, state)
@@ -123,12 +161,12 @@ class Tile(eqx.Module):
         k = jnp.minimum(carry.interval, len(grid.counts) - 1)
         left = jnp.where(carry.interval == k, grid.counts[k] - carry.within, 0)
         h, taken = grid.lengths[k], jnp.minimum(left, self.block)
-        state = take_steps(
+        state = _take_steps(
             self.walker,
             carry.state,
             grid.times[k] + (carry.within + offsets).astype(h.dtype) * h,
             h,
-            normals(self.keys, self._numbers(), carry.step + offsets.astype(jnp.uint32)),
+            self._noise(carry.step + offsets.astype(jnp.uint32)),
             offsets < taken if self.ragged else None,
         )
         # Each block of an interval writes the same row, and the last one's stays.

@@ -83,3 +83,17 @@ def test_memory_grows_as_the_root_of_the_steps_in_reverse_and_not_at_all_forward
 
     assert memory(lambda f: f, 640_000) < 1.5 * memory(lambda f: f, 6400)
     assert memory(jax.grad, 640_000) < 12 * memory(jax.grad, 6400)
+
+
+def test_single_numbers_have_right_first_and_second_derivatives():
+    """These are copied to each path while they are differentiated."""
+
+    def loss(x):
+        model = ej.MultigroupSIR(transmission=x[0], recovery=0.5, noise_i=x[1])
+        settings = {"key": KEY, "paths": 3, "dt": 0.1, "method": "milstein"}
+        return ej.simulate(model, {"S": 1.0, "I": 0.1}, [0, 1], **settings).mean("I")[-1, 0]
+
+    point, gradient = jnp.array([2.0, 0.3]), jax.jit(jax.grad(loss))
+    np.testing.assert_allclose(gradient(point), differences(loss, point), rtol=1e-6)
+    second = jax.jit(jax.hessian(loss))(point)
+    np.testing.assert_allclose(second, differences(gradient, point), rtol=1e-5, atol=1e-9)
