@@ -1,14 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint papers wheel docs benchmarks
+.PHONY: demo test test-slow lint papers wheel docs benchmarks
 
 demo: .venv/.package
 	mkdir -p demo
 	$(BIN)/epijax report yang-mao-large-noise --out demo/report.html
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal -q
+	$(BIN)/python -m pytest -n 2 --dist worksteal -q -m "not slow"
+
+test-slow: .venv/.dev
+	$(BIN)/python -m pytest -n 2 --dist worksteal -q -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -17,10 +17,12 @@ class EpijaxWarning(UserWarning):
 
 @contextlib.contextmanager
 def blame(place: object) -> Iterator[None]:
-    """Put `place` in front of any complaint about input."""
+    """Put `place` in front of any complaint about input that does not open with it."""
     try:
         yield
     except InputError as error:
+        if str(error).startswith(f"Cannot read {place}:"):
+            raise
         raise InputError(f"{place}: {error}") from None
 
 

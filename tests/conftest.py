@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import tempfile
@@ -19,6 +20,7 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache.name)
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 configure()
+gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and little garbage
 
 import jax  # noqa: E402
 

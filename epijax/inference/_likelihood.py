@@ -160,11 +160,22 @@ def _name_rows(problem: Problem, found: Likelihood, chosen: np.ndarray) -> str:
     return ", ".join(name(*place) for place in places[:3]) + more
 
 
+def _doubts_of_reporting(case: Case) -> list[str]:
+    """A factor above 1 is right for a model in fractions, and suspect for one in counts."""
+    counts = sum(np.sum(x) for x in case.initial.values()) > 100
+    return [
+        f"The reporting of {entry.label} is {most:g}, so the data count that many for each one in "
+        f"the model. If you mean {most:g}%, give the fraction {most / 100:g}."
+        for entry in case.observe
+        if counts and 2 <= (most := np.max(entry.parameters.get("reporting", 1))) <= 100
+    ]
+
+
 def doubts(
     problem: Problem, cases: Sequence[Case], kernels: Sequence[Kernel], found: Likelihood
 ) -> list[str]:
     """What the user must know about a likelihood that has been computed."""
-    found, notes = jax.device_get(found), []
+    found, notes = jax.device_get(found), _doubts_of_reporting(cases[0])
     impossible, thin = ~np.isfinite(found.conditional), found.ess < _FEWEST_EFFECTIVE
     if impossible.any():
         what = (

@@ -11,6 +11,7 @@ from epijax.io._scenario import example_names, fitted_scenario
 from epijax.models._knobs import Case
 
 
+@pytest.mark.slow
 def test_the_boarding_school_from_a_poor_start(cli, shared):
     scenario, data = shared / "scenarios/boarding-school.toml", shared / "data/bsflu.csv"
     poor = "scale:transmission,recovery,noise_i=3"
@@ -100,3 +101,13 @@ def test_any_scenario_can_stand_in_a_fit_file(name, tmp_path):
 )
 def test_refusals(cli, arguments, message):
     assert message in cli(*arguments, code=2).err
+
+
+def test_a_percentage_for_reporting_is_pointed_out(cli):
+    given = ["likelihood", "outbreak", "--set", "noise_i=0", "--set"]
+    assert "give the fraction 0.2" in cli(*given, "observe.cases.reporting=20").err
+    assert "fraction" not in cli(*given, "observe.cases.reporting=1.1").err
+
+
+def test_a_missing_table_is_named_once(cli):
+    assert cli("fit", "outbreak", "none.csv", code=2).err.count("none.csv") == 1

@@ -89,6 +89,7 @@ def test_two_processes_give_the_result_of_one(cli, started):
     xr.testing.assert_allclose(xr.load_dataset("two.nc"), xr.load_dataset("whole.nc"), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_slurm_shares_the_starts_of_a_fit(cli, started):
     arguments = [
         "fit",
@@ -112,7 +113,7 @@ def test_slurm_shares_the_starts_of_a_fit(cli, started):
     assert quiet == "" and json.loads(out) == alone, err
 
 
-@pytest.mark.parametrize("lost", [0, 1])
+@pytest.mark.parametrize("lost", [pytest.param(0, marks=pytest.mark.slow), 1])
 def test_a_lost_process_ends_the_run(cli, started, tmp_path, lost):
     processes = pair(
         started,

@@ -72,6 +72,7 @@ def test_control(cli):
     assert abs(result["settings"]["transmission"] - 0.32) < 4 * result["stderr"] < 1e-3
 
 
+@pytest.mark.slow
 def test_analyze_and_control_on_the_uk(cli, shared):
     path = shared / "scenarios/uk-age-seir.toml"
     out = cli("analyze", path).out

@@ -89,6 +89,7 @@ def test_the_standard_error_is_honest(school):
     assert abs(z_scores(np.exp(np.asarray(found.value) - SCHOOL), 1)) < 4
 
 
+@pytest.mark.slow
 def test_float32_derivatives_under_jit_with_a_default_step(school):
     scenario, series = ej.load_scenario(school[0]), ej.read_series(school[1], "B", time="day")
     model = jax.tree.map(lambda x: x.astype(jnp.float32), scenario.model)

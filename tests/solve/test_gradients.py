@@ -51,6 +51,7 @@ def test_right_where_a_compartment_and_a_noise_are_exactly_zero(name):
         np.testing.assert_allclose(gradient(at), one_sided, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_forward_mode_summaries_and_traced_times_agree():
     model, initial = system("sir")
     loss, point = objective(model, initial, "euler")
@@ -62,6 +63,7 @@ def test_forward_mode_summaries_and_traced_times_agree():
         assert slope == pytest.approx(expected.sum(), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_memory_grows_as_the_root_of_the_steps_in_reverse_and_not_at_all_forward():
     model, initial = system("seir")
 

@@ -257,6 +257,7 @@ def test_whole_theorems_in_a_batch():
     assert jax.grad(margin)(models[1]).noise == approx(-0.2)
 
 
+@pytest.mark.slow
 def test_two_hundred_groups():
     """Equal groups must give the numbers of one, where raw cofactors would underflow."""
     rates = {"recruitment": 0.2, "progression": 0.3, "recovery": 0.3}

@@ -54,6 +54,7 @@ def test_a_long_run_in_float32_does_not_underflow():
         assert rate.value.dtype == jnp.float32 and agrees(rate, -1.5406965)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_closed_form_95_times_in_100():
     cases, scores = 150, []
     for seed in range(cases):
@@ -66,6 +67,7 @@ def test_intervals_cover_the_closed_form_95_times_in_100():
     assert abs(np.std(scores) - 1) < 3.5 / np.sqrt(2 * cases)
 
 
+@pytest.mark.slow
 def test_gradients_match_the_closed_form():
     gradient = jax.jit(
         jax.grad(
@@ -83,6 +85,7 @@ def test_gradients_match_the_closed_form():
         assert stats.sem(draws).max() < 0.003
 
 
+@pytest.mark.slow
 def test_the_tuned_estimate_works_under_vmap():
     points = np.array([random_point(seed) for seed in range(3)])
     rates = jax.vmap(lambda x: ej.growth_rate(two_groups(x), key=KEY, precision=0.003))(points)
@@ -128,6 +131,7 @@ def test_noise_around_the_endemic_point_is_refused():
 
 
 @pytest.mark.parametrize("name", ["sir", "seir"])
+@pytest.mark.slow
 def test_over_random_models_bounds_hold_and_the_verdict_comes_true(name):
     rng, verdicts, bounds = np.random.default_rng(1), set(), set()
     for _ in range(14):
