@@ -11,6 +11,7 @@ import xarray as xr
 
 import epijax as ej
 from epijax.solve import _ensemble
+from epijax.solve._journal import Journal
 
 SAMPLES = Path(__file__).parent / "formats" / "1"
 SCENARIO = SAMPLES / "scenario.toml"
@@ -55,3 +56,36 @@ def test_checkpoint(cli, monkeypatch):
     monkeypatch.delattr(_ensemble, "_whole")  # so that nothing can be computed again
     resumed = cli("simulate", SCENARIO, "--checkpoint", "run.checkpoint", "--json").json
     assert resumed["final"]["I"]["mean"] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.fixture
+def resumed_pieces(monkeypatch):
+    """The names of the pieces that are found in a checkpoint, and so not computed again."""
+    names, get = set(), Journal.get
+
+    def noting(self, name):
+        data = get(self, name)
+        names.update([name] if data else [])
+        return data
+
+    monkeypatch.setattr(Journal, "get", noting)
+    return names
+
+
+def test_checkpoint_of_a_sweep(cli, resumed_pieces):
+    shutil.copy(SAMPLES / "sweep.checkpoint", "kept")  # interrupted after two of three batches
+    done = cli("sweep", SCENARIO, "--vary", "gamma=0.1:0.4:12", "--checkpoint", "kept", "--json")
+    peaks = done.json["outcomes"]["peak"]["value"]
+    assert len(resumed_pieces) == 2
+    assert peaks[::5] == pytest.approx([112.008532, 65.589106, 38.870207], rel=1e-5)
+
+
+@pytest.mark.slow
+def test_checkpoint_of_a_fit(cli, resumed_pieces):
+    shutil.copy(SAMPLES / "fit.checkpoint", "kept")  # interrupted after twelve pieces
+    options = ("--particles", 200, "--checkpoint", "kept", "--json")
+    found = cli("fit", SCENARIO, SAMPLES / "cases.csv", *options).json
+    assert len(resumed_pieces) >= 12 and found["converged"]
+    assert found["estimates"]["scale:beta"] == pytest.approx(
+        {"value": 1.0768, "low": 0.9274, "high": 1.2498}, rel=1e-3
+    )
