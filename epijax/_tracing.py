@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from epijax._errors import InputError
+
 T = TypeVar("T")
 
 
@@ -61,3 +63,22 @@ def safe_divide(
     """`top / bottom`, or `otherwise` where `bottom` is 0, with finite derivatives there."""
     zero = jnp.equal(bottom, 0)
     return jnp.where(zero, otherwise, top / jnp.where(zero, 1, bottom))
+
+
+def first_order_only(x: Float[Array, "*shape"], refusal: str) -> Float[Array, "*shape"]:
+    """`x`, whose first derivative stands, and whose second raises an InputError with `refusal`."""
+
+    @jax.custom_jvp
+    def ones(x: Array) -> Array:
+        return jnp.ones_like(x)
+
+    @ones.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple:
+        raise InputError(refusal)
+
+    @jax.custom_jvp
+    def same(x: Array) -> Array:
+        return x
+
+    same.defjvp(lambda primals, tangents: (primals[0], ones(primals[0]) * tangents[0]))
+    return same(x)

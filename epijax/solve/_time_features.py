@@ -1,0 +1,7 @@
+from epijax.models._flows import State
+from epijax.solve._grid import Grid
+from epijax.solve._stepper import Stepper
+
+
+def unseen_features(stepper: Stepper, y: State, grid: Grid) -> list[str]:
+    return []
