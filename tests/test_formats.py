@@ -30,10 +30,48 @@ def test_results_are_still_what_the_same_command_writes(cli):
     stored = xr.load_dataset(SAMPLES / "run.nc")
     assert stored.attrs["epijax_format"] == 1 and stored["I"].shape == (3, 3, 2)
     # Normals are drawn in float32, whose last digit may differ between processors.
-    xr.testing.assert_allclose(xr.load_dataset("run.nc"), stored, rtol=1e-5)
+    written = xr.load_dataset("run.nc")
+    xr.testing.assert_allclose(written.drop_vars("date"), stored, rtol=1e-5)
+    assert written["time"].attrs == stored["time"].attrs == {"unit": "day"}
+    assert written.attrs.keys() == stored.attrs.keys()
     cli("simulate", SCENARIO, "--keep", "summary", "--out", "summary.csv")
     tables = map(pd.read_csv, ("summary.csv", SAMPLES / "summary.csv"))
     pd.testing.assert_frame_equal(*tables, rtol=1e-4)
+
+
+def dated(cli, top, *options):
+    text = SCENARIO.read_text("utf-8").replace('time_unit = "day"\nstart = 2024-01-01', top)
+    Path("dated.toml").write_text(text.replace("[2024-01-06]", "[5]"), "utf-8")
+    cli("simulate", "dated.toml", "--paths", 3, "--out", "run.nc", *options)
+    return xr.load_dataset("run.nc")
+
+
+@pytest.mark.parametrize(
+    ("unit", "start", "options", "expected"),
+    [
+        ("day", "2024-02-27", [], ["2024-02-27", "2024-02-29", "2024-03-02"]),
+        ("weeks", "1918-09-01", [], ["1918-09-01", "1918-09-15", "1918-09-29"]),
+        ("hour", "2024-01-01", ["--keep", "final"], ["2024-01-01T04"]),
+        ("day", "2024-01-01", ["--keep", "summary"], ["2024-01-01", "2024-01-03", "2024-01-05"]),
+    ],
+)
+def test_netcdf_has_dates_that_xarray_decodes(cli, unit, start, options, expected):
+    run = dated(cli, f'time_unit = "{unit}"\nstart = {start}', *options)
+    assert run["date"].dtype.kind == "M" and run["time"].values[-1] == 4
+    np.testing.assert_array_equal(run["I"].coords["date"], np.array(expected, "datetime64[s]"))
+    raw = xr.load_dataset("run.nc", decode_cf=False)
+    assert "date" in raw["I"].attrs["coordinates"].split()
+    assert raw["date"].attrs["standard_name"] == "time"
+
+
+def test_netcdf_still_opens_with_dates_that_xarray_cannot_hold(cli):
+    run = dated(cli, 'time_unit = "day"\nstart = 1666-06-18')
+    assert run["date"].values[-1] == "1666-06-22T00:00:00"
+
+
+@pytest.mark.parametrize("top", ['time_unit = "day"', 'time_unit = "tick"\nstart = 2024-01-01'])
+def test_netcdf_guesses_no_dates(cli, top):
+    assert "date" not in dated(cli, top).variables
 
 
 def test_fit():

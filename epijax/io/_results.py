@@ -14,12 +14,16 @@ import numpy as np
 
 from epijax import __version__
 from epijax._errors import InputError
+from epijax.io._calendar import Calendar
 from epijax.io._files import atomic, check_suffix
 from epijax.io._output import RESULT_FORMAT, append_csv, jsonable
 from epijax.io._scenario import Scenario
 from epijax.models._knobs import parameters
 from epijax.solve._simulation import STATISTICS, Simulation, tidy
 from epijax.solve._stream import size_text
+
+# xarray decodes dates as 64-bit nanoseconds, and cannot open a file with one beyond their range.
+_DECODED = np.datetime64("1678-01-01"), np.datetime64("2262-01-01")
 
 
 def versions() -> dict[str, str]:
@@ -37,6 +41,21 @@ def provenance(scenario: Scenario, seed: int) -> dict[str, Any]:
         "seed": seed,
         "versions": json.dumps(versions()),
     }
+
+
+def _dates(scenario: Scenario, times: np.ndarray) -> tuple[str, np.ndarray, dict[str, str]] | None:
+    """A coordinate along `time` by the CF conventions, or of ISO 8601 text beyond `_DECODED`."""
+    # Through text, so that float32's 1000.1 days is not two seconds short.
+    exact = times.astype(str).astype(float) if times.itemsize < 8 else times
+    dates = Calendar(scenario.start, scenario.time_unit).dates(exact)
+    if dates is None:
+        return None
+    if dates[0] < _DECODED[0] or dates[-1] >= _DECODED[1]:
+        return "time", np.datetime_as_string(dates, "s"), {"long_name": "date (ISO 8601)"}
+    # Counted from 1970, since xarray's differences span only half of that range.
+    seconds = dates.astype("datetime64[s]").astype(np.int64)
+    units = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"}
+    return "time", seconds, {"standard_name": "time", "long_name": "date", **units}
 
 
 class _Shield(io.FileIO):
@@ -87,7 +106,12 @@ class SimulationWriter:
         cells, summary = len(times) * sum(sizes.values()), keep == "summary"
         rows, columns = (1, len(STATISTICS) + 3 * levels) if summary else (self._paths, 1)
         if self._suffix == ".nc":
-            return (cells * columns * times.itemsize + 9) * rows + times.nbytes
+            dated = self._scenario.start is not None
+            return (
+                (cells * columns * times.itemsize + 9) * rows
+                + times.nbytes
+                + 8 * len(times) * dated
+            )
         sample = times[:: len(times) // 997 + 1]
         labels = (list(sizes), sample, self._scenario.groups or range(max(sizes.values())))
         line = sum(np.mean([len(str(x).encode()) + 1 for x in column]) for column in labels)
@@ -117,6 +141,8 @@ class SimulationWriter:
         along = [str(name) for name, x in data.variables.items() if "path" in x.dims]
         if first == 0:
             data["time"].attrs["unit"] = self._scenario.time_unit or ""
+            if dates := _dates(self._scenario, data["time"].values):
+                data = data.assign_coords({"date_" if "date" in data else "date": dates})
             data.attrs |= provenance(self._scenario, self._seed)
             head: Any = io.BytesIO()
             data.drop_vars(along).to_netcdf(head, engine="h5netcdf")
@@ -132,7 +158,8 @@ class SimulationWriter:
                     if name == "failed":
                         variable.attrs["dtype"] = "bool"
                     elif name != "path":
-                        variable.attrs["coordinates"] = "failed"
+                        others = (str(c) for c in data[name].coords if c not in data.dims)
+                        variable.attrs["coordinates"] = " ".join(others)
                 file.variables[name][first : first + len(values)] = values
 
     def close(self, whole: Simulation) -> None:
