@@ -14,10 +14,30 @@ import xarray as xr
 
 RUN = ["simulate", "sis", "--until", 2, "--every", 0.5, "--dt", 0.0005, "--paths", 60_000, "--json"]
 
+# The command line, which is sent a signal as soon as its checkpoint has grown past the empty tables.
+# It sends that itself, since on a fast machine the run can end before another process has looked.
+SIGNALLED = """
+import os, sys, threading
+from epijax.cli._setup import configure
+configure()
+from epijax.cli._main import main
+from epijax.solve._journal import Journal
 
-def launch(*arguments, **environment):
+put, once = Journal.put, threading.Lock()
+
+def put_and_signal(self, *piece):
+    put(self, *piece)
+    if self._path.stat().st_size > 40_000 and once.acquire(blocking=False):
+        os.kill(os.getpid(), int(os.environ["SIGNAL"]))
+
+Journal.put = put_and_signal
+main(sys.argv[1:])
+"""
+
+
+def launch(*arguments, program=("-m", "epijax"), **environment):
     return subprocess.Popen(
-        [sys.executable, "-m", "epijax", *map(str, arguments)],
+        [sys.executable, *program, *map(str, arguments)],
         stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=os.environ | environment,
     )  # fmt: skip
 
@@ -63,10 +83,10 @@ def test_killed_twice_and_resumed(cli, started, tmp_path):
     for number in (signal.SIGKILL, signal.SIGINT):
         checkpoint = tmp_path / f"{number}.checkpoint"
         arguments = [*RUN, "--out", "run.nc", "--checkpoint", checkpoint]
-        process = started(*arguments)
-        wait_for_progress(process, checkpoint)
-        process.send_signal(number)
-        assert "Traceback" not in process.communicate()[1] and process.returncode != 0
+        process = started(*arguments, program=("-c", SIGNALLED), SIGNAL=str(int(number)))
+        assert "Traceback" not in process.communicate(timeout=200)[1]
+        assert process.returncode in (-number, 128 + number)
+        assert checkpoint.stat().st_size > 40_000
         assert (tmp_path / "run.nc").read_text() == "an earlier result"
     checkpoints = sorted(tmp_path.glob("*.checkpoint"))
     assert len(checkpoints) == 2
