@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from epijax._errors import InputError
 from epijax._tracing import detach, known, on_host, safe_divide
@@ -15,6 +15,7 @@ from epijax.models._flows import State
 from epijax.models._schedules import Seasonal, schedules
 from epijax.solve._positive import Positive
 from epijax.solve._stepper import Stepper
+from epijax.solve._time_features import seeing_step
 
 Scalar = Float[Array, ""]
 
@@ -22,6 +23,7 @@ _SHARE = 0.15  # of the fastest time scale
 _TOLERANCE = 6e-4  # error of the noise-free solution, relative to each compartment's peak
 _FIRST_ORDER = 0.1  # how much shorter a step the other solvers get
 _LOOKS = 32
+_AFFORDABLE = 500_000  # steps, up to which a narrow feature in time shortens the step
 
 
 def pace(dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
@@ -108,9 +110,15 @@ def round_step(step: Scalar | float) -> Scalar:
 
 
 def default_step(
-    dynamics: Dynamics, y: State, start: float, end: float, solver: diffrax.AbstractSolver
+    dynamics: Dynamics,
+    y: State,
+    start: float,
+    end: float,
+    solver: diffrax.AbstractSolver,
+    times: ArrayLike | None = None,
 ) -> Scalar:
-    dynamics, y, start, end = detach((dynamics, y, start, end))
+    """`times`, if given, are all that the steps must land on, from `start` to `end`."""
+    dynamics, y, start, end, times = detach((dynamics, y, start, end, times))
     dtype = jax.tree.leaves(y)[0].dtype
     step = _choose(dynamics, y, jnp.asarray(start, dtype), jnp.asarray(end, dtype))
     value = known(step)
@@ -119,4 +127,10 @@ def default_step(
             "No step can be chosen, because the model's rates or their slopes are not finite from "
             "the initial state. Look for a division by an empty compartment, or give dt."
         )
-    return round_step(step if isinstance(solver, Positive) else step * _FIRST_ORDER)
+    step = round_step(step if isinstance(solver, Positive) else step * _FIRST_ORDER)
+    shorter = seeing_step(dynamics, y, (start, end) if times is None else times, step, _AFFORDABLE)
+    if shorter is None:
+        return step
+    numpy, (step, shorter) = on_host((step, shorter))
+    # A little more, so that a round step in float32 is not rounded down again.
+    return round_step(numpy.fmin(step, shorter * 1.01))

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
 from epijax._errors import InputError, warn
-from epijax._tracing import float_type
+from epijax._tracing import detach, float_type, is_eager
 from epijax.models._dynamics import Dynamics
 from epijax.models._flows import Flow, State, Time
 from epijax.models._model import AbstractModel
@@ -22,18 +24,28 @@ from epijax.models._schedules import (
     resolve,
     schedules,
 )
+from epijax.models._time_mesh import FIRST_CELLS, Mesh, gauss, time_mesh
+from epijax.solve._time_features import Probe, cycle_resolution, name_of, rates
 
-_PHASES = 96
+# Cells for one cycle. Traced, the first must do: a narrow pulse takes some 30, and a jump 28.
+_ROOMS = (512, 2**14)
+_SEASONAL_ROOMS = (64, *_ROOMS)
+# The population is unknown, so rates are read with compartments of about these sizes.
+_SIZES = (0.01, 1000.0)
 _AT = "To see how things stand at one time, use model.at(time) or --at."
 
 
 class LongRun(NamedTuple):
     dynamics: Dynamics
     period: float | None  # None if nothing changes in time any more
+    # The longest uniform step that sees every feature of the cycle at any phase, or else infinity.
+    resolution: Float[Array, ""] | float
+    # Of the cells of a cycle in which every rate is smooth. NaN if traced and there are too many.
+    edges: Float[Array, " cells+1"] | None
 
 
-def long_run(model: AbstractModel) -> LongRun:
-    """Steps and splines hold their last values, and cycles go on."""
+def lasting(model: AbstractModel) -> tuple[Dynamics, float | None]:
+    """The dynamics once steps and splines hold their last values, and their period if any."""
     dynamics = Dynamics.of(model)
     running = [layer for layer in schedules(model) if layer.pinned is None]
     if any(isinstance(layer, Covariate) for layer in running):
@@ -56,12 +68,61 @@ def long_run(model: AbstractModel) -> LongRun:
     longest = max(periods, default=None)
     if longest and any(abs(longest / p - round(longest / p)) > 1e-9 for p in periods):
         raise InputError(f"The periods {periods} must each divide the longest, to make one cycle.")
-    return LongRun(Dynamics(model, dynamics.structure), longest)
+    return Dynamics(model, dynamics.structure), longest
+
+
+def _cycle(dynamics: Dynamics, period: float) -> tuple[Probe, Mesh]:
+    dtype, sizes = float_type(dynamics), dynamics.structure.sizes
+    states = tuple(
+        {
+            name: jnp.asarray(scale * np.sqrt(np.arange(size) + place + 2), dtype)
+            for place, (name, size) in enumerate(sizes.items())
+        }
+        for scale in _SIZES
+    )
+    probe = Probe(detach(dynamics), states)
+    one_season = not dynamics.structure.reads_time and all(
+        isinstance(layer, Seasonal) and layer.period == period
+        for layer in schedules(dynamics)
+        if layer.pinned is None
+    )
+    span = jnp.asarray(0, dtype), jnp.asarray(period, dtype)
+    mesh = time_mesh(rates, probe, *span, _SEASONAL_ROOMS if one_season else _ROOMS)
+    if is_eager(mesh) and np.any(mesh.rough):
+        raise InputError(
+            f"Within a cycle, {name_of(probe, mesh.rough)} changes too often or too sharply to be "
+            "resolved. State the shortest period, widen the narrowest features, or use float64."
+        )
+    return probe, mesh
+
+
+def _edges(mesh: Mesh) -> Float[Array, " cells+1"]:
+    if not is_eager(mesh):
+        return jnp.where(mesh.rough.any(), jnp.nan, mesh.edges)
+    # Powers of 2, so that few shapes are compiled.
+    cells = max(FIRST_CELLS, 1 << (int(mesh.used) - 1).bit_length())
+    return jnp.asarray(np.asarray(mesh.edges)[: cells + 1])
+
+
+def cycle_edges(dynamics: Dynamics, period: float) -> Float[Array, " cells+1"]:
+    """`LongRun.edges` alone. Any cells to spare are empty, and lie at the end."""
+    return _edges(_cycle(dynamics, period)[1])
+
+
+def long_run(model: AbstractModel) -> LongRun:
+    """Steps and splines hold their last values, and cycles go on."""
+    dynamics, period = lasting(model)
+    if period is None:
+        return LongRun(dynamics, None, np.inf, None)
+    probe, mesh = _cycle(dynamics, period)
+    resolution = jnp.where(mesh.rough.any(), jnp.nan, cycle_resolution(probe, mesh))
+    return LongRun(dynamics, period, resolution, _edges(mesh))
 
 
 class _Averaged(AbstractModel):
     full: Dynamics  # with an axis in front for the phases
     phases: jax.Array
+    weights: jax.Array
 
     @property
     def compartments(self) -> dict[str, int]:
@@ -73,33 +134,39 @@ class _Averaged(AbstractModel):
 
     def flows(self, t: Time, x: State) -> list[Flow]:
         flows = eqx.filter_vmap(lambda full, t: full.flows(t, x))(self.full, self.phases)
-        return jax.tree.map(lambda values: values.mean(0), flows)
+        return jax.tree.map(lambda values: (self.weights[:, None] * values).sum(0), flows)
 
     def compartment_noise(self, t: Time) -> dict[str, jax.Array]:
         return {}
 
 
 def phases(run: LongRun) -> jax.Array:
-    """Times spread evenly over a cycle."""
-    shares = (jnp.arange(_PHASES, dtype=float_type(run.dynamics)) + 0.5) / _PHASES
-    return shares * run.period if run.period else 0 * shares[:1]
+    """Times throughout a cycle, closer together where the rates change quickly."""
+    if run.edges is None:
+        return jnp.zeros(1, float_type(run.dynamics))
+    return gauss(run.edges[:-1], run.edges[1:])[0].ravel()
+
+
+@eqx.filter_jit
+def average_over(dynamics: Dynamics, edges: Float[Array, " cells+1"]) -> Dynamics:
+    times, weights = (x.ravel() for x in gauss(edges[:-1], edges[1:]))
+    full = eqx.filter_vmap(lambda t: resolve(dynamics, t))(times)
+    model = _Averaged(full=full, phases=times, weights=weights / weights.sum())
+    return Dynamics(model, dynamics.structure.deterministic())
 
 
 def averaged(run: LongRun) -> Dynamics:
     """Constant dynamics, with each rate averaged over the cycle."""
-    if run.period is None:
-        return run.dynamics
-    times = phases(run)
-    full = eqx.filter_vmap(lambda t: resolve(run.dynamics, t))(times)
-    return Dynamics(_Averaged(full=full, phases=times), run.dynamics.structure.deterministic())
+    return run.dynamics if run.edges is None else average_over(run.dynamics, run.edges)
 
 
 def constant(model: AbstractModel) -> Dynamics:
-    """The dynamics that R0 and the equilibria belong to."""
-    run = long_run(model)
-    if run.period:
-        warn(
-            "The rates are periodic, so R0 and the equilibria are those of their averages over a "
-            "cycle. Only the growth rate decides whether the disease invades."
-        )
-    return averaged(run)
+    """The dynamics that the equilibria belong to."""
+    dynamics, period = lasting(model)
+    if period is None:
+        return dynamics
+    warn(
+        "The rates are periodic, so the equilibria are those of their averages over a cycle. The "
+        "model itself keeps cycling, and may do so far from them: simulate it to see how."
+    )
+    return average_over(dynamics, cycle_edges(dynamics, period))
