@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SHAPES ?= 8
+SEED ?= 0
 
-.PHONY: demo test test-slow lint papers wheel docs benchmarks
+.PHONY: demo test test-slow test-long lint papers wheel floors docs benchmarks
 
 demo: .venv/.package
 	mkdir -p demo
@@ -13,6 +15,9 @@ test: .venv/.dev
 test-slow: .venv/.dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -q -m slow
 
+test-long: .venv/.dev
+	EPIJAX_NET=$(SHAPES) EPIJAX_NET_SEED=$(SEED) $(BIN)/python -m pytest -n 2 --dist worksteal -q tests/net
+
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -23,6 +28,9 @@ papers: .venv/.package
 
 wheel:
 	PYTHON=$(PYTHON) .ci/wheel
+
+floors:
+	PYTHON=$(PYTHON) .ci/wheel --floors
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict --quiet

@@ -1,0 +1,231 @@
+"""The equations of `models.py` once more, in plain NumPy and SciPy. Nothing here uses epijax.
+
+A state is an array over (compartment, group, path), in the order of `case.shape.compartments`.
+"""
+
+import itertools
+from collections import defaultdict
+from types import SimpleNamespace
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+RARE = 1e-30  # with so few infected, the equations are their own linearisation
+
+
+def stack(case, state):
+    return np.stack([np.asarray(state[x], float) for x in case.shape.compartments])[..., None]
+
+
+def _rows(case, names):
+    return np.array([name in names for name in case.shape.compartments])
+
+
+def _unpack(case, y):
+    p = {name: x[:, None] if x.ndim == 1 else x for name, x in case.parameters.items()}
+    x = defaultdict(float, zip(case.shape.compartments, y, strict=True))
+    return SimpleNamespace(**p), [x[name] for name in "SEIRVB"]
+
+
+def _in_time(case, p, t):
+    """The factor on transmission, and the rate of vaccination."""
+    timing, turn = case.shape.timing, 2 * np.pi / case.period
+    if timing == "constant":
+        return 1, p.vaccination
+    if timing == "campaign":
+        spike = p.dose / p.width * max(0, 1 - abs(t - p.centre) / p.width)
+        return 1 - p.amplitude * (t >= p.peak), p.vaccination + spike
+    bell = np.exp(2 * (np.cos(turn * (t - p.centre)) - 1) / (turn * p.width) ** 2)
+    pulse = (timing == "pulse") * p.dose * bell / (p.width * np.sqrt(np.pi))
+    return 1 + p.amplitude * np.cos(turn * (t - p.peak)), p.vaccination + pulse
+
+
+def drift(case, t, y):
+    p, (s, e, i, r, v, b) = _unpack(case, y)
+    season, vaccination = _in_time(case, p, t)
+    has, n = case.shape.compartments, s + e + i + r + v
+    divisor = p.size if p.mass_action else n
+    contacts = p.transmission @ (i / n) if p.by_source else p.transmission @ i / divisor
+    force = season * contacts + p.environment * b / divisor
+    vaccinated = (vaccination * s - p.lapse * v) * ("V" in has)
+    inherited = p.vertical * (p.fertility @ i)
+    new = force * (s + p.leak * v) + inherited
+    change = {
+        "S": p.recruitment + p.fertility @ n - inherited - force * s - vaccinated + p.waning * r,
+        "E": new - p.progression * e,
+        "I": (p.progression * e if "E" in has else new) - (p.recovery + p.virulence) * i,
+        "R": p.recovery * i - p.waning * r,
+        "V": vaccinated - p.leak * force * v,
+        "B": p.shedding * i - p.decay * b,
+    }
+    turnover = p.migration - np.diag(p.migration.sum(0) + p.death[:, 0])
+    return np.stack([change[x] + (turnover @ y[k] if x != "B" else 0) for k, x in enumerate(has)])
+
+
+def noises(case, y):
+    """For each Brownian motion: the compartments that lose and gain by it, and its amplitude.
+
+    Demographic noise is not among them, since it has no linearisation.
+    """
+    p, (s, e, i, r, v, _) = _unpack(case, y)
+    has, n = case.shape.compartments, s + e + i + r + v
+    divisor = p.size if p.mass_action else n
+    kinds = {
+        "infected": [(None, "E", e), (None, "I", i)],
+        "uninfected": [(None, "S", s), (None, "V", v)],
+        "transmission": [("S", "E" if "E" in has else "I", s * i / divisor)],
+        "progression": [("E", "I", e)],
+        "recovery": [("I", "R", i)],
+        "vaccination": [("S", "V", s * v / n)],
+    }
+    return [
+        (source, target, getattr(p, f"noise_{kind}") * amplitude)
+        for kind in case.shape.noise
+        for source, target, amplitude in kinds.get(kind, [])
+        if target in has
+    ]
+
+
+def kick(case, y, dw):
+    change, place = np.zeros_like(y), case.shape.compartments.index
+    for (source, target, amplitude), own in zip(noises(case, y), dw, strict=True):
+        change[place(target)] += amplitude * own
+        if source:
+            change[place(source)] -= amplitude * own
+    return change
+
+
+def infected_can_turn_negative(case):
+    """Whether noise reaches an infected compartment in proportion to another."""
+    kinds = {"transmission", "progression"} & set(case.shape.noise)
+    return "E" in case.shape.compartments and any(
+        case.parameters[f"noise_{k}"].any() for k in kinds
+    )
+
+
+def totals(case, y):
+    """For each group, the total that it is part of, which the drift conserves unless the
+    population is open or growing."""
+    alive = y[_rows(case, case.shape.people)].sum(0)
+    return alive.sum(0) + 0 * alive if case.parameters["migration"].any() else alive
+
+
+def run(case, y, times, change=None):
+    """The states at `times` without noise. The solver is stopped around every narrow feature."""
+    p, stops = case.parameters, set(times)
+    if case.shape.timing in ("pulse", "campaign"):
+        cycles = np.arange(-1, (times[-1] - p["centre"]) / case.period + 1) * case.period
+        stops |= {
+            *np.add.outer(p["centre"] + cycles, np.array([-6, -1, 0, 1, 6]) * p["width"]).flat
+        }
+        stops.add(float(p["peak"]))
+    stops, found = sorted(t for t in stops if times[0] <= t <= times[-1]), {times[0]: y}
+    change = change or (lambda t, y: drift(case, t, y))
+    for span in itertools.pairwise(stops):
+        solution = solve_ivp(
+            lambda t, flat: change(t, flat.reshape(y.shape)).ravel(),
+            span,
+            found[span[0]].ravel(),
+            method="DOP853",
+            rtol=1e-10,
+            atol=1e-13 * np.abs(y).max(),
+        )
+        assert solution.success
+        found[span[1]] = solution.y[:, -1].reshape(y.shape)
+    return np.stack([found[t] for t in times])
+
+
+def disease_free(case):
+    """Where the initial state ends if nobody more is infected, at the phase of time 0. A growing
+    population is scaled back to its initial size."""
+    p = case.parameters
+    well = case.with_parameters(
+        **{x: 0 * p[x] for x in ("transmission", "environment", "vertical")}
+    )
+    y = stack(case, case.initial)
+    # Those equations are affine, so their map over one period is found from a few starts.
+    steps = y.max() * np.eye(y.size, y.size + 1)
+    ends = run(well, y + steps.reshape(*y.shape[:2], -1), [0, case.period])[-1].reshape(y.size, -1)
+    matrix = (ends[:, :-1] - ends[:, -1:]) / y.max()
+    offset, flat = ends[:, -1] - matrix @ y.ravel(), y.ravel()
+    for _ in range(200):
+        flat = matrix @ flat + offset * (case.population == "open")
+    end = flat.reshape(y.shape) * ~_rows(case, case.shape.infected)[:, None, None]
+    return end * totals(case, y) / totals(case, end) if case.population == "growing" else end
+
+
+def rate_without_noise(case, divided_by=1.0):
+    """The leading eigenvalue or Floquet exponent, with new infections `divided_by` a number."""
+    free, infected, p = disease_free(case), _rows(case, case.shape.infected), case.parameters
+    names = ("transmission", "environment", "vertical")
+    case = case.with_parameters(**{name: p[name] / divided_by for name in names})
+    count = infected.sum() * case.shape.groups
+    y, unit = np.repeat(free, count, -1), np.where(infected, RARE, 1)[:, None, None]
+    y[infected] = free.max() * np.eye(count).reshape(-1, case.shape.groups, count)
+
+    def change(t, y):
+        return drift(case, t, y * unit) / unit
+
+    if not case.shape.periodic:
+        matrix = change(0, y)[infected].reshape(count, count) / free.max()
+        return np.linalg.eigvals(matrix).real.max()
+    matrix = run(case, y, [0, case.period], change)[-1][infected].reshape(count, count) / free.max()
+    return np.log(np.abs(np.linalg.eigvals(matrix)).max()) / case.period
+
+
+def _euler(case, y, steps, paths, after_step):
+    """Euler–Maruyama on the same Brownian paths, with `steps` to a period and twice as many.
+    Yields both after each period. Twice the second less the first has weak order 2."""
+    random, h = np.random.default_rng(0), case.period / steps
+    shape = (2, len(noises(case, y)), case.shape.groups, paths)
+    coarse, fine = ((np.repeat(y, paths, -1), np.zeros(paths)) for _ in range(2))
+
+    def step(t, h, y, tally, dw):
+        random_part = kick(case, y, dw)
+        return after_step(y, y + h * drift(case, t, y) + random_part, random_part, tally)
+
+    for k in itertools.count():
+        t, dw = case.parameters["begin"] + k * h, random.normal(0, np.sqrt(h / 2), shape)
+        coarse = step(t, h, *coarse, dw[0] + dw[1])
+        fine = step(t + h / 2, h / 2, *step(t, h / 2, *fine, dw[0]), dw[1])
+        if (k + 1) % steps == 0:
+            yield coarse, fine
+
+
+def mean_after_a_period(case, paths=2000):
+    """The mean state, and its standard error."""
+    y = stack(case, case.initial)
+    coarse, fine = next(_euler(case, y, 200, paths, lambda _, new, __, tally: (new, tally)))
+    each = 2 * fine[0] - coarse[0]
+    return each.mean(-1), each.std(-1, ddof=1) / np.sqrt(paths)
+
+
+def growth_rate(case, paths=200, periods=4):
+    """The Lyapunov exponent of the infected, whose signs are left free, and its error.
+
+    The uninfected follow their own noisy equations, with any total that the drift does not restore
+    scaled back to its initial value. After `periods` of burn-in, twice as many are measured. The
+    error includes any difference between their halves, which a short burn-in would leave.
+    """
+    infected, free = _rows(case, case.shape.infected), disease_free(case)
+    rare, wanted = RARE * free.max(), totals(case, free)
+
+    def after_step(old, new, random_part, growth):
+        before, size = old[infected] / rare, np.sqrt(np.square(new[infected] / rare).sum((0, 1)))
+        luck = (before * random_part[infected] / rare).sum((0, 1))  # of mean 0
+        new[infected] /= size
+        if case.population != "open":
+            new[~infected] *= wanted / totals(case, new)
+        return new, growth + np.log(size) - luck
+
+    y = free.copy()
+    y[infected] = rare / np.sqrt(y[infected].size)
+    ends = itertools.islice(
+        _euler(case, y, 150, paths, after_step), periods - 1, 3 * periods, periods
+    )
+    halves = np.diff([2 * fine[1] - coarse[1] for coarse, fine in ends], axis=0) / (
+        periods * case.period
+    )
+    stderr = halves.mean(0).std(ddof=1) / np.sqrt(paths)
+    trend = max(abs(np.diff(halves.mean(1))[0]) - 4 * stderr, 0)
+    return halves.mean(), stderr + trend
