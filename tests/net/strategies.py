@@ -75,6 +75,8 @@ def cases(draw, shape, population=None):
     p |= {kind: float(kind == incidence) for kind in INCIDENCES}
     # Noise of 0 on a compartment would be compiled anew, so only that on flows is switched off.
     p |= {f"noise_{kind}": between(0.1, 0.4) for kind in COMPARTMENT_NOISE}
+    if population != "open":  # fractions have a finite variance under any noise
+        p["noise_uninfected"] *= 2
     p |= {f"noise_{kind}": maybe(0.2, 0.6) for kind in FLOW_NOISE}
     shares = {"S": between(0.6, 0.9), "I": between(0.01, 0.1), "R": maybe(0.05, 0.2)}
     initial = {x: size * shares.get(x, between(0.01, 0.1)) for x in shape.compartments}
