@@ -44,12 +44,12 @@ def _show(scenario: "Scenario", result: dict[str, Any]) -> None:
 
     rate, unit = result["growth_rate"], f" per {scenario.time_unit}" if scenario.time_unit else ""
     print(
-        textwrap.fill(f"{scenario.name}: {result['verdict']}; {result['explanation']}", 100),
+        textwrap.fill(f"{scenario.name}: {common.headline(result)}", 100),
         end="\n\n",
     )
     if rate["value"] is not None:
         print(f"Growth rate{unit}: {estimate(rate['value'], rate['stderr'])}")
-        print(f"Growth rate of the mean{unit}: {common.number(rate['of_mean'])}")
+        print(f"Growth rate without noise{unit}: {common.number(rate['without_noise'])}")
     print(f"R0: {common.number(result['r0'])}")
     if fit := result.get("fit"):
         for name, found in [("growth rate", fit["growth_rate"]), ("R0", fit["r0"])]:
@@ -57,14 +57,15 @@ def _show(scenario: "Scenario", result: dict[str, Any]) -> None:
             print(f"95% interval of the {name}, from the fit: {ends}")
         if fit["remarks"]:
             print("On those intervals:", *fit["remarks"])
-    if result["closed"]:
-        print("The population is closed, so these are taken at the initial susceptibles.")
-    if getattr(scenario.model, "demographic_noise", False):
-        print("These leave out demographic noise, by which even a growing outbreak can fade out.")
-    endemic = result["endemic_equilibrium"]
+    common.print_assumptions(scenario, result["closed"])
+    endemic, titles = result["endemic_equilibrium"], ["Disease-free", "Endemic"]
     if endemic is None:
-        print("There is no endemic equilibrium.\n")
+        endemic, titles[1] = result["endemic_fractions"], "Endemic fraction"
+        print("There is no endemic equilibrium" + (".\n" if endemic is None else " in numbers."))
+    if endemic is None:
         return
+    if not result["endemic_stable"]:
+        print("The endemic state is unstable, so paths do not settle on it.")
     rows = [
         [name, *row]
         for name, free in result["disease_free_equilibrium"].items()
@@ -75,7 +76,7 @@ def _show(scenario: "Scenario", result: dict[str, Any]) -> None:
             strict=True,
         )
     ]
-    common.print_table(["Without noise", "Group", "Disease-free", "Endemic"], rows)
+    common.print_table(["Without noise", "Group", *titles], rows)
 
 
 def _show_theorem(theorem: "Theorem") -> None:

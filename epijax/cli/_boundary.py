@@ -42,8 +42,11 @@ def boundary(
             str(name): rows.drop(columns="curve").to_dict("list")
             for name, rows in table.groupby("curve", sort=False)
         }
-        common.print_json({"knobs": found.knobs, "quantity": found.quantity, "curves": curves})
+        facts = {fact: getattr(found, fact) for fact in ("knobs", "quantity", "bistable", "closed")}
+        common.print_json(facts | {"curves": curves})
         return
-    print(f"Where {f'c of {bound}' if bound else 'the growth rate'} is 0:")
+    rare = " (the model is bistable, so this is for rare infections only)" * found.bistable
+    print(f"Where {f'c of {bound}' if bound else 'the growth rate'} is 0{rare}:")
     table = table[table["curve"] == found.quantity].drop(columns="curve")
     common.print_table(list(table.columns), table.itertuples(index=False))
+    common.print_assumptions(scenario, found.closed)

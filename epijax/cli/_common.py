@@ -119,6 +119,10 @@ def load(
             number = re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", at)
             time = Calendar(scenario.start, scenario.time_unit).time(numbers(at) if number else at)
             scenario = dataclasses.replace(scenario, model=scenario.model.at(time), _fit=None)
+    from epijax.models._shared_noise import shared_intensities
+
+    for caution in shared_intensities(scenario.model):
+        warn(caution)
     return scenario
 
 
@@ -153,6 +157,18 @@ def outputs(out: Path | None, plot: Path | None, *style: Any) -> Iterator[Callab
                 write(view(result))
 
         yield save
+
+
+def headline(result: dict[str, Any]) -> str:
+    return f"{result['verdict']}{', but bistable' * result['bistable']}; {result['explanation']}"
+
+
+def print_assumptions(scenario: "Scenario", closed: bool) -> None:
+    """What the growth rate behind a result rests on."""
+    if closed:
+        print("The population's size is conserved, so this is taken at the initial susceptibles.")
+    if getattr(scenario.model, "demographic_noise", False):
+        print("This leaves out demographic noise, by which even a growing outbreak can fade out.")
 
 
 def print_json(result: dict[str, Any]) -> None:

@@ -33,6 +33,7 @@ def control(
 
     import epijax as ej
     from epijax._results import estimate
+    from epijax.theory._bistability import BISTABLE
 
     options = {"key": jax.random.key(seed), "initial": scenario.initial, "bound": bound}
     plan = (
@@ -43,6 +44,7 @@ def control(
     ranking = ej.sensitivity(scenario.model, **options)
     if json:
         facts = ("found", "settings", "before", "cost", "value", "stderr", "target", "quantity")
+        facts += ("bistable", "closed")
         result = {fact: getattr(plan, fact) for fact in facts} if plan else {}
         common.print_json(result | {"sensitivity": ranking.to_dict("records")})
         return
@@ -53,6 +55,7 @@ def control(
     ]
     common.print_table(["Parameter", "Change"], rows)
     if plan is None:
+        common.print_assumptions(scenario, closed=False)
         print(f"To find the cheapest control, name what may change with --vary {_FORM}.")
         return
     if not plan.found:
@@ -68,4 +71,6 @@ def control(
     common.print_table(["Knob", "Now", "Then"], plan.to_pandas().itertuples(index=False))
     print(
         f"There{'' if bound else ', on fresh noise,'} {name} is {estimate(plan.value, plan.stderr)}."
+        + f" But {BISTABLE}" * plan.bistable
     )
+    common.print_assumptions(scenario, plan.closed)

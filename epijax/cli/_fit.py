@@ -52,6 +52,7 @@ def fit(
 
     import epijax as ej
     from epijax.inference._stored import fit_file
+    from epijax.report._analysis import is_bistable_fit
 
     out, plot = (out, plot) if long.writes() else (None, None)
     # The fit is saved first, so that a figure which fails does not cost it.
@@ -64,14 +65,22 @@ def fit(
             )  # fmt: skip
             save(found)
         draw(found)
+    bistable = is_bistable_fit(found)
     if json:
-        facts = {"particles": found._findings.particles, "dt": found._findings.dt}
+        facts = {
+            "bistable": bistable,
+            "particles": found._findings.particles,
+            "dt": found._findings.dt,
+        }
         common.print_json(found._summary() | facts)
     else:
-        _show(scenario.name, found)
+        _show(scenario.name, found, bistable)
+        common.print_assumptions(scenario, closed=False)  # which the fit's remarks tell
 
 
-def _show(name: str, fit: "Fit") -> None:
+def _show(name: str, fit: "Fit", bistable: bool) -> None:
+    from epijax.theory._bistability import BISTABLE
+
     found = fit._findings
     print(
         f"{name}: {'converged' if fit.converged else 'NOT converged'}, with log-likelihood "
@@ -81,7 +90,7 @@ def _show(name: str, fit: "Fit") -> None:
     rows += [["R0", *map(_rounded, fit.r0), "carried"]]
     rows += [["growth rate", *map(_rounded, fit.growth_rate), "carried"]]
     common.print_table(["", "Estimate", "95% from", "to", "Interval"], rows)
-    print(_VERDICTS[fit.verdict])
+    print(_VERDICTS[fit.verdict] + f" That is if it is rare: {BISTABLE}" * bistable)
     if found.remarks:
         print("On R0 and the growth rate:", *found.remarks)
 

@@ -85,10 +85,10 @@ def report(
             text = page(scenario, found, raised, shlex.join(words), seed)
             scratch.write_text(text, encoding="utf-8", errors="replace")
 
-    verdict = {name: found["verdict"][name] for name in ("verdict", "explanation")}
+    verdict = {name: found["verdict"][name] for name in ("verdict", "bistable", "explanation")}
     if json:
         left_out = {name: part["why"] for name, part in found.items() if "why" in part}
         facts = {"out": str(out), "format": REPORT_FORMAT, "warnings": raised, "left_out": left_out}
         common.print_json(verdict | facts)
         return
-    print(f"{scenario.name}: {verdict['verdict']}; {verdict['explanation']}\nWrote {out}")
+    print(f"{scenario.name}: {common.headline(verdict)}\nWrote {out}")

@@ -13,8 +13,10 @@ from epijax.inference._intervals import Interval
 from epijax.inference._quadratic import Square
 from epijax.inference._space import Point
 from epijax.models._knobs import Case
+from epijax.models._model import AbstractModel
 from epijax.models._schedules import Clock, Seasonal, pin, schedules
 from epijax.theory._r0 import r0
+from epijax.thresholds._cautions import cautions
 from epijax.thresholds._effort import RELATIVE_PRECISION, Demand, stderr
 from epijax.thresholds._growth_rate import PATHS, Z95, tune
 from epijax.thresholds._invasion import survey
@@ -47,6 +49,16 @@ def _carried(
     return Interval(value, float(value - below), float(value + above))
 
 
+def _is_passing(model: AbstractModel, layer: object) -> bool:
+    periodic = isinstance(layer, Clock) and getattr(model, "period", None)
+    return not (isinstance(layer, Seasonal) or periodic)
+
+
+def held_at(model: AbstractModel, time: float) -> AbstractModel:
+    """With what changes in time, other than in cycles, as it is at `time`."""
+    return pin(model, np.asarray(time, float_type(model)), lambda layer: _is_passing(model, layer))
+
+
 def fate(
     case_at: Callable[[Point], Case],
     last: float,
@@ -57,16 +69,12 @@ def fate(
 ) -> Fate:
     """Parameters that change in time, other than in cycles, are held as they are at the time `last`."""
 
-    def passing(layer: object) -> bool:
-        periodic = isinstance(layer, Clock) and getattr(case.model, "period", None)
-        return not (isinstance(layer, Seasonal) or periodic)
-
     def held(point: Point) -> tuple:
         model, initial, _ = case_at(point)
-        return pin(model, np.asarray(last, float_type(model)), passing), initial
+        return held_at(model, last), initial
 
-    case, remarks = case_at(point), []
-    if any(map(passing, schedules(case.model))):
+    model, remarks = case_at(point).model, []
+    if any(_is_passing(model, layer) for layer in schedules(model)):
         remarks.append("Parameters that change in time are taken at the last observation.")
     reproduction, growth, error = UNDEFINED, UNDEFINED, np.nan
     with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
@@ -75,6 +83,12 @@ def fate(
             logs = _carried(lambda u: np.log(float(r0(*held(u)))), point, frame, ends, 0)
             reproduction = Interval(*np.exp(logs).tolist())
             invasion = survey(*held(point))
+            remarks += cautions(held(point)[0], invasion.cautions)
+            if invasion.dilution:
+                remarks.append(
+                    f"The population grows at {invasion.dilution:.4g} without infection. The growth "
+                    "rate is that of the number infected, not of their fraction."
+                )
             if invasion.closed:
                 remarks.append(
                     "The population is closed, so both are taken at the initial susceptibles."

@@ -1,27 +1,45 @@
 """Does the disease die out? What `analyze` prints and the report shows. Nothing here draws."""
 
+import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 from jaxtyping import PRNGKeyArray
 
 from epijax._errors import InputError
+from epijax._results import estimate
 from epijax.io._scenario import Scenario
+from epijax.theory._bistability import BISTABLE, is_bistable
 from epijax.theory._equilibria import equilibria as find_equilibria
 from epijax.theory._r0 import r0 as find_r0
 from epijax.theory._theorem import Theorem
 from epijax.theory._theorems import theorems as find_theorems
-from epijax.thresholds._growth_rate import growth_rate
+from epijax.thresholds._growth_rate import GrowthRate, fraction_differs, growth_rate
 from epijax.thresholds._invasion import NoGrowthRate
 
 if TYPE_CHECKING:
     from epijax.inference._fitted import Fit
 
+_FACTS = (
+    "value", "stderr", "without_noise", "of_mean", "of_fraction", "of_fraction_stderr", "converged",
+    "dt", "duration", "step_bias",
+)  # fmt: skip
+MORE_PRECISION = " A smaller --precision may settle it."
 _VERDICTS = {
     "extinction": "a rare infection dies out almost surely.",
     "persistence": "a rare infection invades.",
-    "undecided": "the 95% interval of the growth rate covers 0. A smaller --precision may settle it.",
+    "undecided": "the 95% interval of the growth rate covers 0." + MORE_PRECISION,
 }
+
+
+def _explanation(rate: GrowthRate, bistable: bool) -> str:
+    text = _VERDICTS[rate.verdict] + f" But {BISTABLE}" * bistable
+    if fraction_differs(rate):
+        text += (
+            " That is in numbers. The population changes in size too, and as a fraction of it the "
+            f"infected grow at {estimate(rate.of_fraction, rate.of_fraction_stderr)}."
+        )
+    return text
 
 
 def analysis(
@@ -46,18 +64,30 @@ def analysis(
         rate = growth()
         r0, equilibria, theorems = pending.result()
     refused = isinstance(rate, InputError)
-    facts = ("value", "stderr", "of_mean", "converged", "dt", "duration", "step_bias")
+    bistable = not refused and rate.verdict != "persistence" and is_bistable(model, initial)
     result = {
         "r0": r0,
         "closed": equilibria.closed,
         "disease_free_equilibrium": equilibria.disease_free,
         "endemic_equilibrium": equilibria.endemic,
+        "endemic_stable": equilibria.stable,
+        "endemic_fractions": equilibria.endemic_fractions,
         "theorems": {name: theorem.to_dict() for name, theorem in theorems.items()},
-        "growth_rate": {fact: None if refused else getattr(rate, fact) for fact in facts},
+        "growth_rate": {fact: None if refused else getattr(rate, fact) for fact in _FACTS},
         "verdict": "undecided" if refused else rate.verdict,
-        "explanation": str(rate) if refused else _VERDICTS[rate.verdict],
+        "bistable": bistable,
+        "explanation": str(rate) if refused else _explanation(rate, bistable),
     }
     return result, dict(theorems)
+
+
+def is_bistable_fit(fit: "Fit") -> bool:
+    """At its estimates, and as things stand at its last observation."""
+    from epijax.inference._fate import held_at
+
+    if fit.verdict == "persistence" or math.isnan(fit.growth_rate.value):
+        return False
+    return is_bistable(held_at(fit.model, fit._problem.records[0].times[-1]), fit.initial)
 
 
 def with_uncertainty(fit: "Fit") -> dict[str, Any]:
@@ -65,5 +95,7 @@ def with_uncertainty(fit: "Fit") -> dict[str, Any]:
     summary, explanation = fit._summary(), _VERDICTS[fit.verdict]
     if fit.verdict == "undecided":
         explanation = "given the fit's uncertainty, the growth rate could be on either side of 0."
+    bistable = is_bistable_fit(fit)
+    explanation += f" But {BISTABLE}" * bistable
     kept = {name: summary[name] for name in ("r0", "growth_rate", "remarks")}
-    return {"fit": kept, "verdict": fit.verdict, "explanation": explanation}
+    return {"fit": kept, "verdict": fit.verdict, "bistable": bistable, "explanation": explanation}

@@ -15,7 +15,7 @@ from epijax.inference._fitted import Fit
 from epijax.inference._forecast import forecast
 from epijax.io._scenario import Scenario
 from epijax.models._knobs import Case
-from epijax.report._analysis import analysis, with_uncertainty
+from epijax.report._analysis import MORE_PRECISION, analysis, with_uncertainty
 from epijax.report._model_section import model_section, state_rows
 from epijax.report._phase_axes import default_axes
 from epijax.report._pictures import distribution_picture, embed, paths_picture
@@ -146,7 +146,11 @@ def sections(
 
 def _verdict(found: Section) -> Section:
     if "why" in found or found["growth_rate"]["value"] is None:
-        return {"verdict": "undecided", "explanation": "there is no growth rate to decide by."}
+        return {
+            "verdict": "undecided",
+            "bistable": False,
+            "explanation": "there is no growth rate to decide by.",
+        }
     if found["verdict"] == "undecided":
-        return {"verdict": "undecided", "explanation": "the growth rate's 95% interval covers 0."}
-    return {name: found[name] for name in ("verdict", "explanation")}
+        found = found | {"explanation": found["explanation"].replace(MORE_PRECISION, "")}
+    return {name: found[name] for name in ("verdict", "bistable", "explanation")}

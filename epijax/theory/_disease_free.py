@@ -11,12 +11,25 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from epijax._errors import InputError
+from epijax._errors import InputError, listing
 from epijax._tracing import known
 from epijax.models._dynamics import Dynamics, add_to, flux
-from epijax.models._flows import State
+from epijax.models._flows import Flow, State
 from epijax.models._parameters import Values
-from epijax.theory._steady import settle
+from epijax.theory._conservation import (
+    Conservation,
+    Flat,
+    Mask,
+    Square,
+    conservation,
+    dilution,
+    gains_and_losses,
+    generic_state,
+    rescaled,
+    times,
+    with_dilution,
+)
+from epijax.theory._steady import polish, search
 
 MAX_ENTRIES = 5000
 NEEDS_INITIAL = (
@@ -33,8 +46,13 @@ class DiseaseFree(NamedTuple):
     state: State
     births: Matrix
     exits: Matrix
-    held: dict[str, Bool[Array, " groups"]]
+    held: dict[str, Bool[Array, " groups"]]  # the entries that are in proportion to a total
     closed: Bool[Array, ""]  # whether the matrices depend on the initial state
+    # The growth rate of a population of which only the fractions are stationary, and else 0.
+    dilution: Float[Array, ""]
+    initial: State
+    conservation: Conservation
+    projector: Square  # from any disease-free state to the equilibrium with its totals
 
 
 def _linearise(dynamics: Dynamics, state: State) -> tuple[Array, Array, Matrix, Matrix]:
@@ -58,23 +76,65 @@ def _linearise(dynamics: Dynamics, state: State) -> tuple[Array, Array, Matrix, 
     return drifts(none)[1], steep.any(), births, births - whole
 
 
-@eqx.filter_jit
-def _find(dynamics: Dynamics, start: State, guessed: Array) -> tuple[DiseaseFree, Array]:
-    # With infection switched off, those now infected end up wherever their flows take them.
-    steady = settle(lambda y: [f for f in dynamics.flows(0.0, y) if not f.infection], start)
-    state = steady.state | {n: jnp.zeros_like(start[n]) for n in dynamics.structure.infected}
-    imported, steep, births, exits = _linearise(dynamics, state)
+def _unlisted(dynamics: Dynamics, state: State) -> Mask:
+    """The uninfected entries through which infection passes: it fills them, and they renew it."""
+    generic = generic_state(state)
+    flat, unravel = ravel_pytree(generic)
+    infected = ravel_pytree(
+        {name: jnp.full(x.shape, name in dynamics.structure.infected) for name, x in state.items()}
+    )[0]
 
-    flat, unravel = ravel_pytree(lax.stop_gradient(state))
-    uneven = 1 + ravel_pytree(steady.held)[0] * (
-        1 + jnp.sqrt(jnp.arange(len(flat), dtype=flat.dtype))
-    )
-    *_, other_births, other_exits = _linearise(dynamics, unravel(flat * uneven))
-    change = jnp.abs(other_births - births) + jnp.abs(other_exits - exits)
+    def gains(x: Flat) -> Flat:
+        return gains_and_losses(dynamics.flows(0.0, unravel(x)), unravel(x))[0]
+
+    def spread(marked: Mask, slopes: Square) -> Mask:
+        """`marked`, and the empty entries to which a chain of empty ones leads from there."""
+
+        def wider(carry: tuple[Mask, Array]) -> tuple[Mask, Array]:
+            new = carry[0] | (empty & jnp.any((slopes > 0) & carry[0][None], 1))
+            return new, jnp.any(new != carry[0])
+
+        return lax.while_loop(lambda carry: carry[1], wider, (marked, jnp.array(True)))[0]
+
+    free = ravel_pytree(state)[0]
+    empty = ~infected & (free <= jnp.finfo(free.dtype).eps * free.max())
+    filling, renewing = jax.vmap(jax.jacfwd(gains))(jnp.stack([flat, jnp.where(infected, 0, flat)]))
+    return spread(infected, filling) & spread(infected, renewing.T) & ~infected
+
+
+@eqx.filter_jit
+def _find(dynamics: Dynamics, start: State, guessed: Array) -> tuple[DiseaseFree, Array, State]:
+    kept = conservation(dynamics, start)
+    laws, (x0, unravel) = kept.disease_free, ravel_pytree(start)
+    start = unravel(jnp.where(guessed & laws.counters, 0, x0))
+
+    # With infection switched off, those now infected end up wherever their flows take them.
+    def others(y: State) -> list[Flow]:
+        return [flow for flow in dynamics.flows(0.0, y) if not flow.infection]
+
+    def flows(y: State) -> list[Flow]:
+        return with_dilution(others(y), y, laws.counters, laws.diluted)
+
+    steady = polish(flows, laws, start, *search(flows, laws, start, start))
+    none = {name: jnp.zeros_like(start[name]) for name in dynamics.structure.infected}
+    # Infections that are births, as in vertical transmission, leave a gap in the totals.
+    flat = rescaled(kept.plain, ravel_pytree(steady.state | none)[0], x0)
+    state, fixed = unravel(flat), lax.stop_gradient(flat)
+
+    # The same state from other totals shows which entries, and which rates, depend on them.
+    projector = jnp.where(laws.counters[None], 0, steady.projector)
+    held = (times(projector, fixed) > fixed / 2) | laws.pivots & ~laws.counters
+    uneven = 1 + jnp.sqrt(jnp.arange(len(flat), dtype=flat.dtype))
+    other = jnp.where(held, jnp.abs(times(projector, fixed * (1 + uneven))), fixed)
+    both = jax.vmap(lambda x: _linearise(dynamics, unravel(x) | none))(jnp.stack([flat, other]))
+    imported, steep, births, exits = (part[0] for part in both)
+    change = jnp.abs(both[2][1] - births) + jnp.abs(both[3][1] - exits)
     closed = jnp.any(change > 1e-4 * (jnp.abs(births) + jnp.abs(exits)))
 
+    unlisted = _unlisted(*lax.stop_gradient((dynamics, state)))
     faults = jnp.stack([
         ~steady.found,
+        unlisted.any(),
         jnp.any(jnp.abs(imported) > 0),
         steep | ~(jnp.isfinite(births) & jnp.isfinite(exits)).all(),
         closed & guessed,
@@ -82,15 +142,27 @@ def _find(dynamics: Dynamics, start: State, guessed: Array) -> tuple[DiseaseFree
     ])  # fmt: skip
     # A traced model cannot be refused, so it gets NaN.
     poison = jnp.where(faults.any(), jnp.nan, 1).astype(flat.dtype)
+    rate = jnp.where(laws.diluted, dilution(others(state), state, laws.counters), 0)
     state, births, exits = jax.tree.map(lambda x: x * poison, (state, births, exits))
-    return DiseaseFree(state, births, exits, steady.held, closed), faults
+    found = DiseaseFree(
+        state, births, exits, unravel_mask(held, state), closed, rate, start, kept, projector
+    )
+    return found, faults, unravel_mask(unlisted, state)
+
+
+def unravel_mask(mask: Mask, like: State) -> dict[str, Bool[Array, " groups"]]:
+    flat, unravel = ravel_pytree(like)
+    return {name: x > 0 for name, x in unravel(mask.astype(flat.dtype)).items()}
 
 
 _FAULTS = (
     "Without infection the population settles to no equilibrium, so there is no disease-free state. "
-    "With recruitment, give every compartment that it reaches a death rate above 0.",
+    "Recruitment needs deaths to balance it, and a constant outflow an inflow at least as large. "
+    "Births that outrun deaths need rates that depend only on fractions, such as I / (S + I + R).",
+    "Infection passes through {}, which the infected fill and which then infects, but `infected` "
+    "leaves that out. List it there too.",
     "Infection arises with nobody infected, so there is no disease-free state. Set imported "
-    "cases to 0.",
+    "cases to 0, or if they come from a compartment, list it in `infected`.",
     "The rates have no finite slope where nobody is infected. Look for a division by an empty "
     "compartment, or a power of the infected below 1.",
     NEEDS_INITIAL,
@@ -113,8 +185,9 @@ def disease_free(dynamics: Dynamics, initial: Initial, *, refuse: bool = True) -
         )
     guess = {name: 1.0 for name in structure.sizes if name not in structure.infected}
     start = dynamics.state(guess if initial is None else initial)
-    result, faults = _find(dynamics, start, jnp.asarray(initial is None))
+    result, faults, unlisted = _find(dynamics, start, jnp.asarray(initial is None))
     faults = known(faults)
     if refuse and faults is not None and faults.any():
-        raise InputError(_FAULTS[np.argmax(faults)])
+        names = listing(name for name in structure.sizes if np.any(unlisted[name]))
+        raise InputError(_FAULTS[np.argmax(faults)].format(names))
     return result

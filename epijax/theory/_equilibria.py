@@ -1,34 +1,46 @@
 """The disease-free and endemic equilibria."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
-from epijax._errors import InputError, warn
+from epijax._errors import InputError, listing, warn
 from epijax._results import plain
-from epijax._tracing import known
+from epijax._tracing import detach, has_tracer, known
 from epijax.models._dynamics import Dynamics
 from epijax.models._flows import Flow, State
 from epijax.models._model import AbstractModel
-from epijax.theory._disease_free import NEEDS_INITIAL, Initial, disease_free
+from epijax.theory._conservation import Mask, Scalar, Square, with_dilution, with_infection
+from epijax.theory._disease_free import NEEDS_INITIAL, DiseaseFree, Initial, disease_free
 from epijax.theory._long_run import constant
-from epijax.theory._steady import frozen_step, settle
+from epijax.theory._steady import polish, search
+
+# Where searches start, as shares of the largest compartment. The first is far too much infection,
+# since from there Newton's method does not fall to none. The rest serve incidence that falls off.
+LEVELS = (1.0, 0.1, 0.01, 0.001)
+_TRACE = 1e-9  # likewise a share: with less infection than this, a search has found none
 
 
 class Equilibria(eqx.Module):
     """Equilibria of the model without its noise, each a dict by compartment.
 
     `endemic` is None if there is none; under `jit` or `vmap` it is NaN instead. `closed` tells that
-    they depend on the initial state.
+    they depend on the initial state, through a conserved total. `endemic_fractions` are the endemic
+    shares of the population, which can settle even where its size does not. `stable` tells whether
+    they are locally stable; it is None without them, and under `jit` or `vmap`.
     """
 
     disease_free: State
     endemic: State | None
     closed: Any
+    endemic_fractions: State | None = None
+    stable: bool | None = eqx.field(static=True, default=None)
 
     def __repr__(self) -> str:
         def spell(state: State | None) -> str:
@@ -44,50 +56,139 @@ class Equilibria(eqx.Module):
         )
 
 
+class Endemic(NamedTuple):
+    """NaN unless it `exists`. With diluted laws the state is one of stationary fractions."""
+
+    state: State
+    exists: Bool[Array, ""]
+    unsettled: Bool[Array, ""]  # whether the search ended with infection still changing
+    jacobian: Square
+
+
 @eqx.filter_jit
-def _endemic(dynamics: Dynamics, free: State) -> tuple[State, Bool[Array, ""], Bool[Array, ""]]:
-    """The state or NaN, whether it exists, and whether the search ended with infection unsettled."""
+def _endemic(dynamics: Dynamics, free: DiseaseFree, levels: Array, infection: Scalar) -> Endemic:
+    """The first that is found from each of `levels` of infection in turn, with new infections
+    multiplied by `infection`."""
+    laws, infected = free.conservation.endemic, dynamics.structure.infected
 
     def flows(y: State) -> list[Flow]:
-        return dynamics.flows(0.0, y)
+        scaled = with_infection(dynamics.flows(0.0, y), infection)
+        return with_dilution(scaled, y, laws.counters, laws.diluted)
 
-    # Start from far too much infection, as from there Newton's method does not fall to none.
-    infected, largest = dynamics.structure.infected, jnp.concatenate(list(free.values())).max()
-    worst = free | {name: jnp.full_like(free[name], largest) for name in infected}
-    steady = settle(flows, frozen_step(flows, free, jax.lax.stop_gradient(worst))[0])
-    level = jnp.concatenate([steady.state[name] for name in infected]).max()
-    exists = steady.found & (level > steady.resolution)
+    def level(y: State) -> Scalar:
+        return jnp.concatenate([y[name] for name in infected]).max()
+
+    largest = ravel_pytree(free.state)[0].max()
+
+    def attempt(carry: tuple) -> tuple:
+        size = levels[carry[0]] * largest
+        start = free.state | {name: jnp.full_like(free.state[name], size) for name in infected}
+        root, ended = search(flows, laws, free.initial, start)
+        return lax.stop_gradient((carry[0] + 1, root, ended))
+
+    def wanting(carry: tuple) -> Array:
+        return (carry[0] < len(levels)) & ~(carry[2] & (level(carry[1]) > _TRACE * largest))
+
+    # Without a disease-free state there is nothing to start from, and the search ends at once.
+    _, root, ended = lax.while_loop(
+        wanting, attempt, (0, lax.stop_gradient(free.state), jnp.array(False))
+    )
+    steady = polish(flows, laws, free.initial, root, ended)
+    exists = steady.found & (level(steady.state) > steady.resolution)
     state = jax.tree.map(lambda x: jnp.where(exists, x, jnp.nan), steady.state)
-    return state, exists, ~steady.found & (level > 1e-5 * largest)
+    unsettled = ~steady.found & (level(root) > _TRACE * largest)
+    return Endemic(state, exists, unsettled, steady.jacobian)
+
+
+def find_endemic(
+    dynamics: Dynamics, free: DiseaseFree, first: int = 0, infection: float = 1.0
+) -> Endemic:
+    """From the level of infection number `first` on."""
+    dtype, levels = free.births.dtype, np.minimum(LEVELS, LEVELS[first])
+    return _endemic(dynamics, free, np.asarray(levels, dtype), np.asarray(infection, dtype))
+
+
+def is_stable(endemic: Endemic, free: DiseaseFree) -> bool:
+    """Whether every disturbance that keeps the conserved totals dies away. It needs known values."""
+    laws, jacobian = jax.device_get((free.conservation.endemic, detach(endemic.jacobian)))
+    rows, own = np.asarray(detach(laws.rows), float)[laws.pivots], ~laws.pivots
+    following = np.linalg.solve(rows[:, laws.pivots], rows[:, own])
+    reduced = jacobian[np.ix_(own, own)] - jacobian[np.ix_(own, laws.pivots)] @ following
+    return bool(np.isfinite(reduced).all() and np.all(np.linalg.eigvals(reduced).real < 0))
 
 
 def endemic_state(model: AbstractModel) -> State:
     """The endemic equilibrium of an open population, or NaN. It refuses nothing."""
     dynamics = Dynamics.of(model)
-    return _endemic(dynamics, disease_free(dynamics, None, refuse=False).state)[0]
+    return find_endemic(dynamics, disease_free(dynamics, None, refuse=False)).state
+
+
+@eqx.filter_jit
+def _shown(dynamics: Dynamics, free: DiseaseFree, endemic: Endemic, undefined: Array) -> tuple:
+    """Both states with infinity for what accumulates without end, and the endemic fractions."""
+    laws, unravel = free.conservation, ravel_pytree(free.state)[1]
+
+    def shown(y: State, counters: Mask, hidden: Array) -> State:
+        rising = counters & (ravel_pytree(dynamics.drift(0.0, y))[0] > 0)
+        return unravel(jnp.where(hidden, jnp.nan, jnp.where(rising, jnp.inf, ravel_pytree(y)[0])))
+
+    living = jnp.where(laws.endemic.counters, 0, ravel_pytree(endemic.state)[0])
+    return (
+        shown(free.state, laws.disease_free.counters, undefined),
+        shown(endemic.state, laws.endemic.counters, undefined | laws.endemic.diluted),
+        unravel(living / living.sum()),
+    )
+
+
+def _warn_of_growth(free: DiseaseFree, states: tuple, fractions_only: bool) -> None:
+    rate = known(free.dilution)
+    if rate:
+        warn(
+            f"Without infection the population {'grows' if rate > 0 else 'shrinks'} at the rate "
+            f"{abs(rate):.4g}, so it has no equilibrium in numbers. The disease-free state given has "
+            "the stationary fractions, and the initial total."
+        )
+    elif fractions_only:
+        warn(
+            "With infection the population keeps changing in size, so there is no endemic "
+            "equilibrium in numbers. Its fractions do settle: see `endemic_fractions`."
+        )
+    if not has_tracer(states := detach(states)) and (
+        endless := [name for name in free.state if any(np.isinf(y[name]).any() for y in states)]
+    ):
+        warn(
+            f"Nothing leaves {listing(endless)}, and nothing depends on it, so it grows without end "
+            "and is given as infinite. The other compartments settle."
+        )
 
 
 def equilibria(model: AbstractModel, initial: Initial = None) -> Equilibria:
-    """The equilibria, differentiable in the parameters. A closed population needs `initial`.
+    """The equilibria, differentiable in the parameters. They keep whatever totals of `initial` the
+    dynamics conserve, and a model that conserves any needs it.
 
     If there are several endemic equilibria, this is the one reached from a high level of infection.
     """
     dynamics = constant(model)
     free = disease_free(dynamics, initial)
     # R0 may not depend on the size of a closed population, but its equilibria always do.
-    closed, state = jnp.concatenate(list(free.held.values())).any(), free.state
-    if initial is None:
-        if known(closed):
-            raise InputError(NEEDS_INITIAL)
-        state = jax.tree.map(lambda x: jnp.where(closed, jnp.nan, x), state)
-    endemic, exists, unsettled = _endemic(dynamics, state)
-    if known(unsettled):
+    closed = free.conservation.disease_free.any
+    if initial is None and known(closed):
+        raise InputError(NEEDS_INITIAL)
+    endemic = find_endemic(dynamics, free)
+    if known(endemic.unsettled):
         warn(
             "The search for an endemic equilibrium did not settle, so one may exist. Simulate to see."
         )
-    order, exists = dynamics.structure.sizes, known(exists)
+    states = _shown(dynamics, free, endemic, closed & (initial is None))
+    exists, diluted = known(endemic.exists), known(free.conservation.endemic.diluted)
+    _warn_of_growth(free, states[:2], bool(exists and diluted))
+    first, second, fractions = ({n: y[n] for n in dynamics.structure.sizes} for y in states)
+    if exists is None:
+        return Equilibria(first, second, plain(closed), fractions, None)
     return Equilibria(
-        {name: state[name] for name in order},
-        {name: endemic[name] for name in order} if exists is None or exists else None,
+        first,
+        second if exists and not diluted else None,
         plain(closed),
+        fractions if exists else None,
+        is_stable(endemic, detach(free)) if exists else None,
     )

@@ -1,8 +1,12 @@
-"""Finding where a model's flows balance.
+"""Finding where a model's flows balance, among the states with given conserved totals.
 
-Each iteration is a very long implicit Euler step. That is Newton's method, except that it keeps
-whatever the flows conserve, so a closed population needs no special case. Where Newton would go
-negative or against the flow, a step with frozen rates, which can do neither, takes its place.
+With W the conserved rows, each of which replaces one of the equations, the root of
+
+    f(x) = 0,    W (x − x₀) = 0
+
+is found by Newton's method. Where that would go negative or against the flow, the iteration takes
+the equilibrium of the linear system whose rates per head are frozen, which can do neither. That
+safeguard is our own. Derivatives come from the implicit function theorem.
 """
 
 from collections.abc import Callable
@@ -13,90 +17,117 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from epijax._tracing import safe_divide
 from epijax.models._dynamics import balance, flux
 from epijax.models._flows import Flow, State
+from epijax.theory._conservation import Flat, Laws, Scalar, Square, gains_and_losses, times
 
 Flows = Callable[[State], list[Flow]]
-Flat = Float[Array, " entries"]
 
 _MOST_ITERATIONS = 300
 _NEGLIGIBLE = 1e-6  # of the largest compartment, below which changes are judged absolutely
+_DAMPING = 32  # ulps of each column, which keep a singular Jacobian from giving infinite steps
+_POLISHES = 6  # each makes one more order of derivative right, and the root's last digits
 
 
 class Steady(NamedTuple):
     state: State
     found: Bool[Array, ""]
-    # Which entries depend on the start, because the flows conserve something.
-    held: dict[str, Bool[Array, " groups"]]
-    # Sizes below this cannot be told from 0.
-    resolution: Float[Array, ""]
+    resolution: Scalar  # sizes below this cannot be told from 0
+    jacobian: Square
+    projector: Square  # how the state moves with the totals: its derivative in x₀
 
 
-def _long_step(jacobian: Float[Array, "entries entries"], pace: Array) -> tuple:
-    damping = pace * jnp.finfo(jacobian.dtype).eps ** 0.5
-    return lu_factor(damping * jnp.eye(len(jacobian), dtype=jacobian.dtype) - jacobian)
+def _newton_solver(jacobian: Square, laws: Laws) -> Callable[[Array, Array], Array]:
+    """A function from the drift, and the distance to x₀, to Newton's step."""
+    eps, sizes = jnp.finfo(jacobian.dtype).eps, jnp.abs(jacobian).max(0)
+    fastest = jnp.where(sizes.max() > 0, sizes.max(), 1)
+    damping = jnp.where(sizes > 0, _DAMPING * eps * sizes, eps**0.5 * fastest)
+    # The laws come first and outweigh the rest, so that each eliminates its own compartment.
+    # Eliminating another would add fast rates to slow ones, which would then be lost.
+    order, rows = jnp.argsort(~laws.pivots), 16 * fastest * laws.rows
+    matrix = jnp.where(laws.pivots[:, None], lax.stop_gradient(rows), jnp.diag(damping) - jacobian)
+    factors = lu_factor(matrix[:, order])
+
+    def solve(drift: Array, distance: Array) -> Array:
+        pivots = jnp.expand_dims(laws.pivots, range(1, drift.ndim))
+        step = lu_solve(factors, jnp.where(pivots, times(rows, distance), drift))
+        return step[jnp.argsort(order)]
+
+    return solve
 
 
-def frozen_step(flows: Flows, y: State, at: State) -> tuple[State, Float[Array, ""]]:
-    """The long step from `y` with the rates per head that hold at `at`, and the fastest of them."""
-    frozen = [
+def _frozen(flows: list[Flow], at: State) -> list[Flow]:
+    """With the rates per head that hold in the state `at`."""
+    return [
         Flow(f.source, f.target, safe_divide(flux(f, at), at[f.source]))
         if f.source is not None and f.rate is None
         else f
-        for f in flows(at)
+        for f in flows
     ]
-    x, unravel = ravel_pytree(y)
-
-    def drift(x: Flat) -> Flat:
-        return ravel_pytree(balance(frozen, unravel(x)))[0]
-
-    matrix = jax.jacfwd(drift)(x)
-    pace = lax.stop_gradient(jnp.abs(matrix).max())
-    pace = jnp.where(pace > 0, pace, 1)
-    return unravel(jnp.abs(x + lu_solve(_long_step(matrix, pace), drift(x)))), pace
 
 
-def settle(flows: Flows, start: State) -> Steady:
-    """The equilibrium that `flows` lead to from `start`, differentiable in both."""
-    x0, unravel = ravel_pytree(start)
-    tolerance = 3 * jnp.finfo(x0.dtype).eps ** 0.5
+def _tolerance(x: Flat) -> Scalar:
+    return 3 * jnp.finfo(x.dtype).eps ** 0.5
+
+
+def _floor(x: Flat, x0: Flat) -> Scalar:
+    return _NEGLIGIBLE * lax.stop_gradient(jnp.maximum(x, x0).max()) + jnp.finfo(x.dtype).tiny
+
+
+def search(flows: Flows, laws: Laws, totals: State, start: State) -> tuple[State, Bool[Array, ""]]:
+    """The root from `start` with the conserved totals of `totals`, and whether the steps ended."""
+    laws, totals, start = lax.stop_gradient((laws, totals, start))
+    x0, unravel = ravel_pytree(totals)
+
+    def step(flows: Flows, x: Flat) -> Flat:
+        def drift(x: Flat) -> tuple[Flat, Flat]:
+            return (ravel_pytree(balance(flows(unravel(x)), unravel(x)))[0],) * 2
+
+        jacobian, value = lax.stop_gradient(jax.jacfwd(drift, has_aux=True)(x))
+        return x + _newton_solver(jacobian, laws)(value, x0 - x)
+
+    def iterate(carry: tuple) -> tuple:
+        x, count, _ = carry
+        frozen, scale = _frozen(flows(unravel(x)), unravel(x)), x + _floor(x, x0)
+        safe, newton = jnp.abs(step(lambda _: frozen, x)), step(flows, x)
+        agrees = jnp.sum((newton - x) / scale * ((safe - x) / scale)) >= 0
+        # A start need not have the right totals, and from there Newton's step could be anywhere.
+        sound = agrees & jnp.all(newton >= -_tolerance(x) * scale) & (count > 0)
+        new = jnp.where(sound, jnp.abs(newton), safe)
+        return new, count + 1, jnp.max(jnp.abs(new - x) / scale)
+
+    x, _, change = lax.while_loop(
+        lambda carry: (carry[1] < _MOST_ITERATIONS) & (carry[2] > _tolerance(x0)),
+        iterate,
+        (ravel_pytree(start)[0], 0, jnp.array(jnp.inf, x0.dtype)),
+    )
+    return unravel(x), change <= _tolerance(x0)
+
+
+def polish(flows: Flows, laws: Laws, totals: State, root: State, ended: Array) -> Steady:
+    """What `search` gave, checked, and differentiable in the flows and the totals."""
+    (x0, unravel), x = ravel_pytree(totals), ravel_pytree(root)[0]
 
     def drift(x: Flat) -> Flat:
         return ravel_pytree(balance(flows(unravel(x)), unravel(x)))[0]
 
-    def floor(x: Flat) -> Array:
-        return _NEGLIGIBLE * lax.stop_gradient(jnp.maximum(x, x0).max()) + jnp.finfo(x.dtype).tiny
-
-    def iterate(carry: tuple) -> tuple:
-        x, count, _, _ = carry
-        safe, pace = frozen_step(flows, unravel(x), unravel(x))
-        safe, scale = ravel_pytree(safe)[0], x + floor(x)
-        newton = x + lu_solve(_long_step(jax.jacfwd(drift)(x), pace), drift(x))
-        agrees = jnp.sum((newton - x) / scale * ((safe - x) / scale)) >= 0
-        new = jnp.where(agrees & jnp.all(newton >= -tolerance * scale), jnp.abs(newton), safe)
-        return lax.stop_gradient((new, count + 1, jnp.max(jnp.abs(new - x) / scale), pace))
-
-    x, _, change, pace = lax.while_loop(
-        lambda carry: (carry[1] < _MOST_ITERATIONS) & (carry[2] > tolerance),
-        iterate,
-        (lax.stop_gradient(x0), 0, jnp.array(jnp.inf, x0.dtype), jnp.ones((), x0.dtype)),
-    )
-    # Implicit differentiation: more steps with the Jacobian fixed leave the root where it is,
-    # while their derivative converges to the root's own.
-    factors = _long_step(lax.stop_gradient(jax.jacfwd(drift)(x)), pace)
-    damping = pace * jnp.finfo(x.dtype).eps ** 0.5
-
-    def polish(carry: tuple[Flat, Flat], _: None) -> tuple[tuple[Flat, Flat], None]:
-        x, memory = carry
-        return (x + lu_solve(factors, drift(x)), damping * lu_solve(factors, memory)), None
-
-    tied = x + (x0 - lax.stop_gradient(x0))
-    rounds = 8 if x.dtype == jnp.float64 else 64
-    x, memory = lax.scan(polish, (tied, jnp.ones_like(x)), length=rounds)[0]
-    held = jax.tree.map(lambda memory: jnp.abs(memory) > 0.01, unravel(memory))
+    jacobian = lax.stop_gradient(jax.jacfwd(drift)(x))
+    solve, eye = _newton_solver(jacobian, laws), jnp.eye(len(x), dtype=x.dtype)
+    # More steps with the Jacobian fixed leave the root where it is, while their derivative
+    # converges to the root's own.
+    x = lax.scan(lambda x, _: (x + solve(drift(x), x0 - x), None), x, length=_POLISHES)[0]
+    floor = _floor(x, x0)
     # What the iteration leaves of an empty compartment is not a result.
-    x = x - lax.stop_gradient(jnp.where(jnp.abs(x) < tolerance**2 * floor(x), x, 0))
-    return Steady(unravel(x), change <= tolerance, held, 200 * tolerance * floor(x))
+    x = x - lax.stop_gradient(jnp.where(x < _tolerance(x) ** 2 * floor, x, 0))
+
+    # The equations that laws replaced hold too, unless a law holds only where it was sampled.
+    gains, losses = lax.stop_gradient(gains_and_losses(flows(unravel(x)), unravel(x)))
+    gross = jnp.abs(gains) + jnp.abs(losses) + jnp.abs(jacobian).sum(1) * floor
+    balanced = (jnp.abs(gains - losses) <= _tolerance(x) * gross) | laws.counters
+    projector = lax.stop_gradient(solve(0 * eye, eye))
+    return Steady(
+        unravel(x), ended & balanced.all(), 200 * _tolerance(x) * floor, jacobian, projector
+    )

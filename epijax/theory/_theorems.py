@@ -89,6 +89,11 @@ def theorems(model: AbstractModel) -> dict[str, Theorem]:
     return _evaluate(model) if type(model) in _PAPERS else {}
 
 
+def extinction_is_global(model: AbstractModel) -> bool:
+    """Whether the papers' comparison argument bounds any infection by the linearised one."""
+    return type(model) in _PAPERS and not callable(getattr(model, "incidence", None))
+
+
 def bound(model: AbstractModel, id: str) -> Theorem:
     """The one theorem `id`, whose value is an upper bound c on the growth rate."""
     if id not in BOUNDS:

@@ -1,6 +1,7 @@
 """`boundary`: the curve of extinction in the plane of two knobs."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -28,13 +29,17 @@ class Boundary:
     """Where `quantity` is 0, as `points` with a column to each knob.
 
     `stderr` is one standard error across the curve, in the same columns. `to_pandas` also has the
-    curves R0 = 1 and c = 0, and tells apart the branches of a curve that has several.
+    curves R0 = 1 and c = 0, and tells apart the branches of a curve that has several. If
+    `bistable`, a large infection can persist somewhere on the side where a rare one dies out.
+    `closed` tells that the growth rate was taken at the initial population.
     """
 
     knobs: tuple[str, ...]
     ranges: tuple[tuple[float, float], ...]
     quantity: str
     _levels: dict[str, Level]
+    bistable: bool = False
+    closed: bool = False
 
     @property
     def points(self) -> Rows:
@@ -117,4 +122,9 @@ def boundary(
             "the ranges."
         )
     ranges = tuple(zip(landscape.low.tolist(), landscape.high.tolist(), strict=True))
-    return Boundary(tuple(knobs), ranges, bound or GROWTH_RATE, levels)
+    found = Boundary(tuple(knobs), ranges, bound or GROWTH_RATE, levels)
+    # Without a curve, the corners stand for a rectangle in which rare infections die out.
+    corners = list(itertools.product(*ranges)) * levels[landscape.quantity].negative
+    places = np.array([*found.points] or corners)
+    closed = landscape.closed_at((landscape.low + landscape.high) / 2)
+    return dataclasses.replace(found, bistable=landscape.bistable_at(list(places)), closed=closed)

@@ -32,7 +32,8 @@ class Control:
 
     `value` and `stderr` are `quantity` there, measured on noise that the search did not see. If
     `found` is false, no change within the limits was found to reach `target`, and the settings are
-    those that came closest.
+    those that came closest. If `bistable`, they stop a rare infection but not a large one.
+    `closed` tells that the growth rate was taken at the initial population.
     """
 
     found: bool
@@ -44,6 +45,8 @@ class Control:
     target: float
     quantity: str
     model: AbstractModel
+    bistable: bool = False
+    closed: bool = False
 
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
@@ -57,6 +60,7 @@ class Control:
     def __repr__(self) -> str:
         settings = ", ".join(f"{knob} = {value:.4g}" for knob, value in self.settings.items())
         outcome = f"cost {self.cost:.4g}" if self.found else f"target {self.target:g} NOT reached"
+        outcome += ", but bistable" * self.bistable
         return (
             f"Control({settings}; {self.quantity} {estimate(self.value, self.stderr)}; {outcome})"
         )
@@ -238,4 +242,6 @@ def cheapest_control(
         target=problem.target,
         quantity=landscape.quantity,
         model=landscape.model_at(point),
+        bistable=bool(found) and problem.target <= 0 and landscape.bistable_at([point]),
+        closed=landscape.closed_at(point),
     )

@@ -88,7 +88,7 @@ def glance_bias(invasion: Invasion, effort: Effort, found: Measurement) -> float
 
 def next_effort(invasion: Invasion, demand: Demand, effort: Effort, found: Measurement) -> Effort:
     numpy, (effort, (sampling, bias, trend), memory, (precision, dt, duration)) = on_host(
-        (effort, found[1:], invasion.memory, demand)
+        (effort, found[1:4], invasion.memory, demand)
     )
     if dt is None:
         shrink = numpy.sqrt(0.6 * precision / numpy.maximum(bias, 0.6 * precision))
@@ -105,7 +105,7 @@ def next_effort(invasion: Invasion, demand: Demand, effort: Effort, found: Measu
 
 def stderr(invasion: Invasion, found: Measurement) -> Scalar:
     """Sampling error, with an allowance for what step, burn-in and rounding may have left."""
-    numpy, (pace, (sampling, bias, trend)) = on_host((invasion.pace, found[1:]))
+    numpy, (pace, (sampling, bias, trend)) = on_host((invasion.pace, found[1:4]))
     rounding = 8 * np.finfo(pace.dtype).eps * pace
     return numpy.sqrt(sampling**2 + (bias / 4) ** 2 + (2 * trend) ** 2 + rounding**2)
 

@@ -1,5 +1,6 @@
 """`growth_rate`: the top Lyapunov exponent of the infected, linearised about no infection."""
 
+import math
 from typing import Any, Literal
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from epijax.solve._brownian import check_key
 from epijax.solve._ensemble import MAX_PATHS, check_count
 from epijax.solve._grid import check_positive
 from epijax.theory._disease_free import Initial
+from epijax.thresholds._cautions import cautions
 from epijax.thresholds._effort import (
     MOST_STEPS,
     RELATIVE_PRECISION,
@@ -43,10 +45,11 @@ def verdict(low: Any, high: Any) -> Verdict:
 class GrowthRate(eqx.Module):
     """Below 0 a rare infection dies out almost surely; above 0 it invades.
 
-    `of_mean` is the growth rate without noise, which is that of the mean of the infected when the
-    uninfected stay at their own mean. It can be positive while `value` is negative. `closed` tells
-    that both were taken at the initial susceptibles. `dt`, `duration` and `step_bias` describe the
-    run, and are 0 if there is no noise and none was needed.
+    `value` is for the number infected, and `of_fraction` for their fraction of the population, which
+    differs if that grows, shrinks or wanders. It is NaN if several totals wander apart.
+    `without_noise`, also called `of_mean`, is the rate with all noise off, and can have the other
+    sign. `closed` tells that they were taken at the initial population. `dt`, `duration` and
+    `step_bias` describe the run, and are 0 if there is no noise and none was needed.
     """
 
     value: Scalar
@@ -57,6 +60,12 @@ class GrowthRate(eqx.Module):
     dt: Scalar
     duration: Scalar
     step_bias: Scalar
+    of_fraction: Scalar = math.nan  # pyright: ignore[reportAssignmentType]
+    of_fraction_stderr: Scalar = math.nan  # pyright: ignore[reportAssignmentType]
+
+    @property
+    def without_noise(self) -> Scalar:
+        return self.of_mean
 
     @property
     def interval(self) -> tuple[Scalar, Scalar]:
@@ -71,10 +80,17 @@ class GrowthRate(eqx.Module):
         if has_tracer(self) or self.value.ndim:
             return f"GrowthRate(value={self.value}, stderr={self.stderr})"
         closed = ", at the initial susceptibles" if self.closed else ""
+        fraction = f"of the fraction {estimate(self.of_fraction, self.of_fraction_stderr)}; "
+        fraction *= fraction_differs(self)
         return (
             f"GrowthRate({estimate(self.value, self.stderr)}: {self.verdict}{closed}; "
-            f"of the mean {self.of_mean:.4g})"
+            f"{fraction}without noise {self.of_mean:.4g})"
         )
+
+
+def fraction_differs(rate: GrowthRate) -> bool:
+    """By enough to be worth giving beside the rate itself."""
+    return bool(abs(rate.of_fraction - rate.value) > rate.stderr / 2 + 1e-6 * abs(rate.value))
 
 
 def tune(
@@ -138,8 +154,11 @@ def growth_rate(
     asked = {name: x if x is None else check_positive(name, x) for name, x in asked.items()}
     invasion = survey(model, initial)
     fixed, zero = detach(invasion), jnp.asarray(np.zeros((), invasion.pace.dtype))
+    for caution in cautions(model, fixed.cautions):
+        warn(caution)
     if not invasion.is_random:
-        exact = Measurement(invasion.of_mean[None], zero, zero, zero)
+        fraction = invasion.of_mean - invasion.dilution
+        exact = Measurement(invasion.of_mean[None], zero, zero, zero, fraction, zero)
         faults = [~jnp.isfinite(fixed.of_mean)]
         return _result(
             invasion,
@@ -162,11 +181,6 @@ def growth_rate(
     faults = shortcomings(fixed, demand, effort, detach(found))
     for text in (text for text, fault in faults.items() if known(fault)):
         warn(f"The growth rate is in doubt, because {text}.")
-    if known(fixed.wild):
-        warn(
-            "The uninfected are so noisy (σ² ≥ twice their death rate) that they may have no finite "
-            "variance. The growth rate's standard error can then be too small: compare several keys."
-        )
     return _result(invasion, of_mean, found, stderr(fixed, found), list(faults.values()), effort)
 
 
@@ -188,4 +202,8 @@ def _result(
         dt=effort.dt,
         duration=effort.dt * (2 * effort.half).astype(of_mean.dtype),
         step_bias=found.step_bias,
+        of_fraction=jnp.where(invasion.one_total, found.fraction, jnp.nan),
+        of_fraction_stderr=jnp.sqrt(
+            jnp.maximum(error**2 - found.sampling**2, 0) + found.fraction_sampling**2
+        ).astype(of_mean.dtype),
     )

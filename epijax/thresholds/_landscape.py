@@ -19,10 +19,12 @@ from epijax.models._parameters import check_model
 from epijax.models._structure import describe
 from epijax.solve._brownian import check_key
 from epijax.solve._devices import tuned
+from epijax.theory._bistability import BISTABLE, is_bistable
 from epijax.theory._disease_free import Initial
 from epijax.theory._long_run import long_run
 from epijax.theory._r0 import r0
 from epijax.theory._theorems import bound as theorem
+from epijax.thresholds._cautions import cautions
 from epijax.thresholds._effort import (
     RELATIVE_PRECISION,
     Demand,
@@ -185,12 +187,17 @@ class Landscape:
         )
         effort, key, found = self._run(invasion, demand, near.pilot if near else None)
         paths, faults = len(found.by_path), shortcomings(invasion, demand, effort, found)
+        doubts = [
+            f"The growth rate behind this result is in doubt, because {text.split(':')[0]}."
+            for text, fault in faults.items()
+            if fault
+        ]
         return Local(
             float(found.value),
             float(stderr(invasion, found)),
             np.asarray(found.by_path),
             lambda *case: measure(self._survey(*case).walker, effort, key, paths).by_path,
-            [text for text, fault in faults.items() if fault],
+            doubts + cautions(model, invasion.cautions),
             (effort, found) if paths == FEW_PATHS else None,
         )
 
@@ -249,6 +256,21 @@ class Landscape:
     def gradient(self, local: Local, point: Point) -> Point:
         return self.slopes(local, point).mean(1)
 
+    def closed_at(self, point: Point) -> bool:
+        """Whether the growth rate there rests on the initial size of the population."""
+        growth = self.quantity == GROWTH_RATE
+        return growth and bool(self._survey(self.model_at(point), self.initial).closed)
+
+    def bistable_at(self, points: Sequence[Point]) -> bool:
+        """Whether a negative growth rate fails to end a large infection at any. If so, it warns."""
+        if self.quantity != GROWTH_RATE:
+            return False
+        for point in points:
+            if is_bistable(self.model_at(point), self._start):
+                warn(f"Near {self.spell(point)} {BISTABLE}")
+                return True
+        return False
+
     def with_fresh_noise(self) -> "Landscape":
         key = None if self.key is None else jax.random.fold_in(self.key, 2**20)
         return dataclasses.replace(self, key=key)
@@ -256,7 +278,7 @@ class Landscape:
 
 def voice(doubts: Sequence[str]) -> None:
     for doubt in dict.fromkeys(doubts):
-        warn(f"The growth rate behind this result is in doubt, because {doubt.split(':')[0]}.")
+        warn(doubt)
 
 
 def _interval(knob: str, ends: Sequence[float]) -> tuple[float, float]:

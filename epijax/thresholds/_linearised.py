@@ -16,8 +16,8 @@ class Linearised(AbstractModel):
     """The uninfected follow their disease-free process; the infected are linear given them."""
 
     full: Dynamics
-    # A closed population is kept at its initial state, which noise would otherwise drive to 0.
-    held: dict[str, Bool[Array, " groups"]]
+    # The entries without noise: each is alone in a conserved total, which is kept as it starts.
+    silent: dict[str, Bool[Array, " groups"]]
 
     @property
     def compartments(self) -> dict[str, int]:
@@ -59,7 +59,7 @@ class Linearised(AbstractModel):
         stated = resolve(self.full.model, t).compartment_noise(t)
         intensity = {name: jnp.asarray(as_noise(entry).intensity) for name, entry in stated.items()}
         return {
-            name: value if name in self.infected else jnp.where(self.held[name], 0, value)
+            name: value if name in self.infected else jnp.where(self.silent[name], 0, value)
             for name, value in intensity.items()
         }
 

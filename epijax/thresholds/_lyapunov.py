@@ -1,4 +1,18 @@
-"""Measuring the top Lyapunov exponent of a linearised model on the ensemble engine."""
+"""The top Lyapunov exponent of a linear system dx = A(t) x dt + Σ B_k(t) x dW_k, by simulation.
+
+The system is rescaled to |x| = 1 at every step, and the logarithms of the factors are summed
+(Benettin et al. 1980), in the norm |x| = Σ w_i |x_i|. The martingale part of each logarithm has mean
+0, and is subtracted as a control variate.
+
+The same Brownian path is run at the steps h and h/2, and the rates are extrapolated to step 0
+(Talay & Tubaro 1990). With noise on compartments the error is of order h², so the limit is
+
+    (4 λ(h/2) − λ(h)) / 3.
+
+With noise on flows it has terms in both h and h², which a third run removes:
+
+    (8 λ(h/4) − 6 λ(h/2) + λ(h)) / 3.
+"""
 
 import dataclasses
 import math
@@ -10,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray
 
-from epijax._tracing import detach, is_eager, known
+from epijax._tracing import detach, is_eager, known, safe_divide
 from epijax.models._dynamics import Dynamics
 from epijax.models._flows import State, total
 from epijax.models._structure import Structure
@@ -20,71 +34,117 @@ from epijax.solve._ensemble import plan, run
 from epijax.solve._grid import Grid, Steps
 from epijax.solve._stepper import Stepper
 from epijax.solve._walk import AbstractWalker, Report, Scalar, Tile
+from epijax.thresholds._totals import Totals
 
 BLOCK = 16
 FEW_PATHS = 64
 # A short run shows no progress and cannot be interrupted, so it must end within a second or so.
 _SHORT_WIDTH, _SHORT_LENGTH = 1024, 1_000_000  # entries of the state, and those times the steps
-_SECOND_HALF = 2**30  # added to the numbers of the Brownian motions of a step's second half
+_NEXT_PART = 2**30  # added to the numbers of the Brownian motions of each further part of a step
+# By the number of step sizes, coarsest first: the weights that extrapolate, and those that give
+# the term in h² which that removes from a run at h/2.
+_LIMIT = {2: (-1 / 3, 4 / 3), 3: (1 / 3, -2, 8 / 3)}
+_SECOND_ORDER = {2: (-1 / 3, 1 / 3), 3: (2 / 3, -2, 4 / 3)}
 
 
 class Level(NamedTuple):
-    """A path whose infected are rescaled to size 1 at each step, and its log growth so far."""
+    """A path whose infected are rescaled to size 1 at each step, and its log growth so far.
+
+    That is of the "number" infected, and, where the population's size moves, of their "fraction".
+    """
 
     y: State
-    growth: Scalar
-    lost: Scalar  # what rounding has taken from `growth` (Kahan's summation)
+    growth: dict[str, Scalar]
+    lost: dict[str, Scalar]  # what rounding has taken from `growth` (Kahan's summation)
 
 
 class LyapunovWalker(AbstractWalker):
-    """The same Brownian path in whole steps and in half steps, whose difference shows the bias."""
+    """The same Brownian path in whole steps and in shorter ones, whose differences show the bias."""
 
     stepper: Stepper
     initial: State
     weights: State
+    totals: Totals | None = eqx.field(default=None, compare=False)
+
+    @property
+    def _signed(self) -> bool:
+        return any(channel.kind == "flow" for channel in self.stepper.dynamics.structure.channels)
+
+    @property
+    def _parts(self) -> tuple[int, ...]:
+        """Into how many each level cuts a step."""
+        return (1, 2, 4) if self._signed else (1, 2)
 
     @property
     def structure(self) -> Structure:
-        one = self.stepper.dynamics.structure
-        pairs = one.pairs + tuple(pair + _SECOND_HALF for pair in one.pairs)
-        return dataclasses.replace(one, pairs=pairs, width=2 * one.width)
+        one, parts = self.stepper.dynamics.structure, self._parts[-1]
+        pairs = tuple(pair + part * _NEXT_PART for part in range(parts) for pair in one.pairs)
+        return dataclasses.replace(one, pairs=pairs, width=parts * one.width)
 
-    def _size(self, y: State) -> Scalar:
-        return sum(total(weight * y[name]) for name, weight in self.weights.items())[0]  # pyright: ignore[reportIndexIssue]
+    def _size(self, x: State, at: State) -> Scalar:
+        """The norm of the infected if `x` is `at`, and else its slope there towards `x`."""
+        weights = self.weights
+        if self._signed:
+            weights = {name: jnp.where(at[name] < 0, -w, w) for name, w in weights.items()}
+        return sum(total(weight * x[name]) for name, weight in weights.items())[0]  # pyright: ignore[reportIndexIssue]
 
     def _rescaled(self, y: State, size: Scalar) -> State:
         shrink = 1 / size
         return y | {name: y[name] * shrink for name in self.weights}
 
-    def _advance(self, t: Scalar, h: Scalar, level: Level, increments: list[Array]) -> Level:
-        y, luck, h = level.y, 0.0, h / len(increments)
-        for index, dw in enumerate(increments):
-            # This has mean 0 and carries most of the variance, so it is taken off.
-            kick = self._size(self.stepper.dynamics.kick(t + (index + 0.5) * h, y, dw))
-            luck = luck + (kick / self._size(y) if index else kick)
-            y = self.stepper(t + index * h, h, y, None, dw)[0]
-        size = self._size(y)
-        gain = jnp.log(size) - luck + level.lost
-        growth = level.growth + gain
-        return Level(self._rescaled(y, size), growth, gain - (growth - level.growth))
+    def _substep(self, t: Scalar, h: Scalar, y: State, dw: Array) -> tuple[State, Scalar, Scalar]:
+        """The new state, the martingale part of the infected's log growth, and the population's
+        log growth less its own."""
+        kick = self.stepper.dynamics.kick(t + h / 2, y, dw)
+        martingale, new = self._size(kick, y) / self._size(y, y), self.stepper(t, h, y, None, dw)[0]
+        if self.totals is None:
+            return new, martingale, jnp.zeros_like(martingale)
+        before, after, noise = (self.totals.size(x) for x in (y, new, kick))
+        population = jnp.log1p(safe_divide(after - before, before)) - safe_divide(noise, before)
+        return self.totals.restore(new), martingale, population
 
-    def start(self, t: Scalar, h: Scalar) -> tuple[Level, Level]:
-        zero = jnp.zeros_like(t)
-        level = Level(self._rescaled(self.initial, self._size(self.initial)), zero, zero)
-        return level, level
+    def _advance(self, t: Scalar, h: Scalar, level: Level, increments: list[Array]) -> Level:
+        def substep(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
+            y, martingale, population = self._substep(t + inputs[0] * h, h, carry[0], inputs[1])
+            return (y, carry[1] + martingale, carry[2] + population), None
+
+        h, carry = h / len(increments), (level.y, jnp.zeros_like(t), jnp.zeros_like(t))
+        if self._signed and increments[1:]:  # seven such steps written out would compile slowly
+            numbers = jnp.arange(len(increments), dtype=h.dtype)
+            carry = jax.lax.scan(substep, carry, (numbers, jnp.stack(increments)))[0]
+        else:
+            for inputs in enumerate(increments):
+                carry = substep(carry, inputs)[0]
+        y, martingale, population = carry
+        size = self._size(y, y)
+        gains = {"number": jnp.log(size) - martingale}
+        gains["fraction"] = gains["number"] - population
+        gains = {name: gains[name] + lost for name, lost in level.lost.items()}
+        growth = {name: level.growth[name] + gain for name, gain in gains.items()}
+        lost = {name: gain - (growth[name] - level.growth[name]) for name, gain in gains.items()}
+        return Level(self._rescaled(y, size), growth, lost)
+
+    def start(self, t: Scalar, h: Scalar) -> tuple[Level, ...]:
+        names = ["number"] if self.totals is None else ["number", "fraction"]
+        zeros, y = dict.fromkeys(names, jnp.zeros_like(t)), self.initial
+        return (Level(self._rescaled(y, self._size(y, y)), zeros, zeros),) * len(self._parts)
 
     def step(
-        self, t: Scalar, h: Scalar, state: tuple[Level, Level], dw: Float[Array, " width"]
-    ) -> tuple[Level, Level]:
-        first, second = jnp.split(dw * math.sqrt(0.5), 2)
-        coarse = self._advance(t, h, state[0], [first + second])
-        return coarse, self._advance(t, h, state[1], [first, second])
+        self, t: Scalar, h: Scalar, state: tuple[Level, ...], dw: Float[Array, " width"]
+    ) -> tuple[Level, ...]:
+        increments, levels = jnp.split(dw / math.sqrt(self._parts[-1]), self._parts[-1]), []
+        for level in state[::-1]:
+            levels.append(self._advance(t, h, level, increments))
+            increments = [a + b for a, b in zip(increments[::2], increments[1::2], strict=False)]
+        return tuple(levels[::-1])
 
-    def report(self, t: Scalar, state: tuple[Level, Level]) -> Report:
-        return {"coarse": state[0].growth, "fine": state[1].growth}
+    def report(self, t: Scalar, state: tuple[Level, ...]) -> Report:
+        return {
+            name: jnp.stack([level.growth[name] for level in state]) for name in state[0].growth
+        }
 
-    def failed(self, state: tuple[Level, Level]) -> Bool[Array, ""]:
-        return ~jnp.isfinite(state[0].growth + state[1].growth)
+    def failed(self, state: tuple[Level, ...]) -> Bool[Array, ""]:
+        return ~jnp.isfinite(sum(level.growth["number"] for level in state))
 
 
 class Effort(NamedTuple):
@@ -98,30 +158,40 @@ class Effort(NamedTuple):
 class Measurement(NamedTuple):
     by_path: Float[Array, " paths"]  # extrapolated to step 0
     sampling: Scalar  # the standard error of their mean
-    step_bias: Scalar  # what that extrapolation removed
+    step_bias: Scalar  # the term in h² that the extrapolation removed
     trend: Scalar  # the change from one half to the next, where it is significant
+    fraction: Scalar  # the growth rate of the infected as a fraction of the population
+    fraction_sampling: Scalar
 
     @property
     def value(self) -> Scalar:
         return self.by_path.mean()
 
 
-def _digest(coarse: Array, fine: Array, half: Scalar, numpy: Any = jnp) -> Measurement:
+def _digest(growth: Report, half: Scalar, numpy: Any = jnp) -> Measurement:
+    """`growth` has the axes (paths, times, levels)."""
+
     def stderr(x: Array) -> Scalar:
         return numpy.std(detach(x), ddof=1) / math.sqrt(len(x))
 
-    coarse, fine = (numpy.diff(growth[:, 1:], axis=1) / half for growth in (coarse, fine))
-    halves = fine + (fine - coarse) / 3  # Richardson's extrapolation, for weak order 2
+    def combined(name: str, weights: dict[int, tuple[float, ...]]) -> Float[Array, "paths 2"]:
+        rates = numpy.diff(growth[name][:, 1:], axis=1) / half
+        return sum(w * rates[..., k] for k, w in enumerate(weights[rates.shape[-1]]))  # pyright: ignore[reportReturnType]
+
+    halves = combined("number", _LIMIT)
     by_path, change = halves.mean(1), detach(halves[:, 1] - halves[:, 0])
     gap = numpy.abs(change.mean())
     trend = numpy.where(gap > 3.5 * stderr(change), gap, 0)
-    step_bias = detach(numpy.abs(numpy.mean(fine - coarse)) / 3)
-    return Measurement(by_path, stderr(by_path), step_bias, trend)
+    step_bias = detach(numpy.abs(combined("number", _SECOND_ORDER).mean()))
+    fraction = combined("fraction", _LIMIT).mean(1) if "fraction" in growth else by_path
+    return Measurement(
+        by_path, stderr(by_path), step_bias, trend, fraction.mean(), stderr(fraction)
+    )
 
 
 @jax.jit
-def _digest_on_device(coarse: Array, fine: Array, grid: Grid) -> Measurement:
-    return _digest(coarse, fine, grid.lengths[1] * grid.counts[1])
+def _digest_on_device(growth: Report, grid: Grid) -> Measurement:
+    return _digest(growth, grid.lengths[1] * grid.counts[1])
 
 
 @eqx.filter_jit
@@ -155,10 +225,10 @@ def _measure_short(
         return _few_paths(walker, effort, key, np.asarray(first, np.uint32))
 
     tiles = list(in_parallel(tile, range(0, paths, FEW_PATHS))) if paths > FEW_PATHS else [tile(0)]
-    coarse, fine = (np.concatenate([t[name] for t in tiles])[:paths] for name in ("coarse", "fine"))
-    half = np.asarray(effort.dt) * np.asarray(effort.half, coarse.dtype)
+    growth = {name: np.concatenate([t[name] for t in tiles])[:paths] for name in tiles[0]}
+    half = np.asarray(effort.dt) * np.asarray(effort.half, growth["number"].dtype)
     with np.errstate(all="ignore"):
-        return _digest(coarse, fine, half, np)  # pyright: ignore[reportArgumentType]
+        return _digest(growth, half, np)  # pyright: ignore[reportArgumentType]
 
 
 def measure(walker: LyapunovWalker, effort: Effort, key: PRNGKeyArray, paths: int) -> Measurement:
@@ -171,5 +241,4 @@ def measure(walker: LyapunovWalker, effort: Effort, key: PRNGKeyArray, paths: in
             return _measure_short(walker, effort, key, paths)
     grid = _grid(*effort)
     ensemble = plan(walker, Steps(grid, counts), key, paths, "paths", block=BLOCK)
-    growth = run(ensemble, "Growth rate").each
-    return _digest_on_device(growth["coarse"], growth["fine"], grid)
+    return _digest_on_device(run(ensemble, "Growth rate").each, grid)

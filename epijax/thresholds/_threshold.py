@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from epijax._errors import InputError, warn
 from epijax._progress import progress
 from epijax._results import estimate
-from epijax._tracing import detach, float_type, has_tracer
+from epijax._tracing import detach, first_order_only, float_type, has_tracer
 from epijax.models._model import AbstractModel
 from epijax.solve._grid import check_positive
 from epijax.theory._disease_free import Initial
@@ -19,16 +19,25 @@ from epijax.thresholds._crossings import Probe, brackets, interpolate, scan, sha
 from epijax.thresholds._landscape import Landscape, voice
 
 _PROBES = 17
+_NO_CURVATURE = (
+    "A threshold has first derivatives only. For a second, take differences of the first."
+)
 
 
 class Threshold(eqx.Module):
-    """`quantity` is 0 where `knob` is `value`, and changes there by `slope` for a unit of the knob."""
+    """`quantity` is 0 where `knob` is `value`, and changes there by `slope` for a unit of the knob.
+
+    If `bistable`, a large infection can persist on the side where a rare one dies out. `closed`
+    tells that the growth rate was taken at the initial population.
+    """
 
     value: Float[Array, ""]
     stderr: Float[Array, ""]
     slope: Float[Array, ""]
     knob: str = eqx.field(static=True)
     quantity: str = eqx.field(static=True)
+    bistable: bool = eqx.field(static=True, default=False)
+    closed: bool = eqx.field(static=True, default=False)
 
     @property
     def extinction_side(self) -> str:
@@ -38,7 +47,7 @@ class Threshold(eqx.Module):
         value = estimate(detach(self.value), self.stderr)
         return (
             f"Threshold({self.knob} = {value}; {self.quantity} is negative {self.extinction_side} "
-            "it)"
+            f"it{', but bistable' * self.bistable})"
         )
 
 
@@ -114,7 +123,14 @@ def threshold(
         # The implicit function theorem, as a Newton step of length 0.
         level = local.sample(landscape.model_at(x, model), initial).mean()
         value = value - (level - jax.lax.stop_gradient(level)) / slope
+        value = first_order_only(value, _NO_CURVATURE)
     error = local.stderr / abs(slope) if local.stderr else 0.0
     return Threshold(
-        value, jnp.asarray(error, dtype), jnp.asarray(slope, dtype), knob, landscape.quantity
+        value,
+        jnp.asarray(error, dtype),
+        jnp.asarray(slope, dtype),
+        knob,
+        landscape.quantity,
+        landscape.bistable_at([x]),
+        landscape.closed_at(x),
     )

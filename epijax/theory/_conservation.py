@@ -1,0 +1,262 @@
+"""The linear combinations of compartments that a model's drift conserves.
+
+A row w is conserved by x' = f(x) if w·f(x) = 0 in every state. Then w also annihilates the Jacobian
+everywhere, so the conserved rows are the left null space of
+
+    M = [f'(x₁), f(x₁), f'(x₂), f(x₂)]
+
+for states x₁, x₂ with nothing special about them. That finds births that balance deaths, and
+migration written as a death and a birth, as well as closed populations. Each law then takes the
+place of one compartment's equation, as in the conservation analysis of reaction networks (Reder
+1988). Sampling the dynamics in place of the stoichiometry is our own.
+
+Where f(cx) = c f(x) and nothing is conserved, the population grows or shrinks exponentially, and only
+its fractions can be stationary. They are the equilibria of the diluted drift
+
+    f(x) − ρ(x) x,    ρ(x) = Σ f(x) / Σ x,
+
+which conserves the total (Busenberg & van den Driessche 1990).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+from scipy.sparse.csgraph import connected_components
+
+from epijax._tracing import safe_divide
+from epijax.models._dynamics import Dynamics, add_to, balance, flux
+from epijax.models._flows import Flow, State
+from epijax.models._structure import Structure
+
+Scalar = Float[Array, ""]
+Flat = Float[Array, " entries"]
+Mask = Bool[Array, " entries"]
+Square = Float[Array, "entries entries"]
+
+# Sizes of the sampled states, relative to the population. In the small one, recruitment and slow
+# deaths are not hidden behind mass action.
+_SIZES = (1.0, 1e-8)
+# A pivot may be this much weaker than the best, so that a large compartment can be preferred.
+_WEAKEST_PIVOT = 0.1
+
+
+class Laws(NamedTuple):
+    """Where `pivots` is set, that row of `rows` is conserved, and replaces the entry's equation.
+
+    `counters` only accumulate, as the dead do in an open population. They are held fixed.
+    """
+
+    rows: Square
+    pivots: Mask
+    counters: Mask
+    diluted: Bool[Array, ""]  # whether these are the laws of the diluted drift
+
+    @property
+    def any(self) -> Bool[Array, ""]:
+        return jnp.any(self.pivots & ~self.counters)
+
+
+class Conservation(NamedTuple):
+    """`plain` is what the equation conserves. The others are what the two searches keep."""
+
+    plain: Laws
+    disease_free: Laws
+    endemic: Laws
+
+
+def times(matrix: Array, other: Array) -> Array:
+    """A matrix product, which accelerators would otherwise take at a lower precision."""
+    return jnp.matmul(matrix, other, precision=lax.Precision.HIGHEST)
+
+
+def with_infection(flows: list[Flow], factor: Scalar) -> list[Flow]:
+    """`flows` with new infections multiplied by `factor`."""
+    return [
+        jax.tree.map(lambda x: jnp.where(factor > 0, factor * x, 0), flow)
+        if flow.infection
+        else flow
+        for flow in flows
+    ]
+
+
+def dilution(flows: list[Flow], y: State, counters: Mask) -> Scalar:
+    """ρ(y), the rate at which the population grows."""
+    change, size = (jnp.where(counters, 0, ravel_pytree(x)[0]) for x in (balance(flows, y), y))
+    return safe_divide(change.sum(), size.sum())
+
+
+def with_dilution(flows: list[Flow], y: State, counters: Mask, diluted: Array) -> list[Flow]:
+    rate = jnp.where(diluted, dilution(flows, y, counters), 0)
+    return flows + [Flow(name, None, jnp.broadcast_to(rate, x.shape)) for name, x in y.items()]
+
+
+def gains_and_losses(flows: list[Flow], y: State) -> Float[Array, "2 entries"]:
+    gains, losses = (jax.tree.map(jnp.zeros_like, y) for _ in range(2))
+    for flow in flows:
+        add_to(gains, flow.target, flux(flow, y))
+        add_to(losses, flow.source, flux(flow, y))
+    return jnp.stack([ravel_pytree(gains)[0], ravel_pytree(losses)[0]])
+
+
+def generic_state(like: State, seed: int = 0) -> State:
+    """A state of the size of `like`, in which nothing is empty and no two entries are equal."""
+    flat, unravel = ravel_pytree(lax.stop_gradient(like))
+    size = safe_divide(flat.sum(), jnp.sum(flat > 0).astype(flat.dtype), 1)
+    return unravel(
+        size * np.random.default_rng(seed).uniform(0.5, 1.5, len(flat)).astype(flat.dtype)
+    )
+
+
+def _tolerance(matrix: Array) -> float:
+    """What rounding can leave of a singular value of 0, in a matrix whose entries are about 1."""
+    return float(jnp.finfo(matrix.dtype).eps) ** 0.8 * max(len(matrix) ** 0.5 / 8, 1)
+
+
+@jax.custom_jvp
+def _left_null_projector(matrix: Float[Array, "entries columns"]) -> Square:
+    # A triangle with the same left singular vectors is quicker to decompose.
+    left, sizes, _ = jnp.linalg.svd(jnp.linalg.qr(matrix.T, mode="r").T)
+    basis = jnp.where(sizes[None] < _tolerance(matrix), left, 0)
+    projector = times(basis, basis.T)
+    # Exact zeros keep a large group's rounding out of a small group's total.
+    return jnp.where(jnp.abs(projector) > _tolerance(matrix), projector, 0)
+
+
+@_left_null_projector.defjvp
+def _left_null_projector_jvp(primals: tuple, tangents: tuple) -> tuple[Square, Square]:
+    """The rows of Q (1 + ΔM M⁺)⁻¹ annihilate M + ΔM, if its rank is that of M."""
+    (matrix,), (change,) = primals, tangents
+    fixed, projector = lax.stop_gradient(matrix), _left_null_projector(matrix)
+    inverse = jnp.linalg.pinv(fixed, rtol=_tolerance(matrix))
+    inverse = inverse - times(inverse, times(matrix - fixed, inverse))
+    return projector, -times(times(projector, change), inverse)
+
+
+def _pivots(projector: Square, preference: Flat) -> Mask:
+    """Independent rows that span the projector's, by Cholesky's elimination with pivoting."""
+
+    def eliminate(_: Array, carry: tuple[Square, Mask]) -> tuple[Square, Mask]:
+        left, chosen = carry
+        strong = jnp.diag(left) >= _WEAKEST_PIVOT * jnp.diag(left).max()
+        k = jnp.argmax(jnp.where(strong, preference, -1))
+        return left - jnp.outer(left[k], left[k] / left[k, k]), chosen.at[k].set(True)
+
+    rank = jnp.round(jnp.trace(projector)).astype(jnp.int32)
+    return lax.fori_loop(0, rank, eliminate, (projector, jnp.zeros(len(projector), bool)))[1]
+
+
+def _units(structure: Structure, gross: Square) -> Flat:
+    """A factor for each row, without which bacteria by the billion would hide people.
+
+    Compartments that a flow joins are in the same units, and share their factor.
+    """
+    names = sorted(structure.sizes)  # as `ravel_pytree` has them
+    joined = np.zeros((len(names), len(names)), bool)
+    for edge in structure.edges:
+        if edge.source and edge.target:
+            joined[names.index(edge.source), names.index(edge.target)] = True
+    count, labels = connected_components(joined, directed=False)
+    labels = np.repeat(labels, [structure.sizes[name] for name in names])
+    largest = jax.ops.segment_max(gross, labels, count)
+    excess = safe_divide(largest, largest[labels, np.arange(len(labels))][None]).max(1)
+    return 1 / jnp.maximum(excess, 1)[labels]
+
+
+def _laws(dynamics: Dynamics, start: State, idle: Mask, infection: Scalar, diluted: Array) -> Laws:
+    """`idle` entries are those on which no flow depends."""
+    preference, unravel = ravel_pytree(lax.stop_gradient(start))
+
+    def parts(x: Flat) -> tuple[Array, Array]:
+        y = unravel(x)
+        flows = with_dilution(with_infection(dynamics.flows(0.0, y), infection), y, idle, diluted)
+        return (gains_and_losses(flows, y),) * 2
+
+    states = [size * ravel_pytree(generic_state(start, k))[0] for k, size in enumerate(_SIZES)]
+    slopes, values = jax.tree.map(
+        lambda x: jnp.where(jnp.isfinite(x), x, 0),
+        jax.vmap(jax.jacfwd(parts, has_aux=True))(jnp.stack(states)),
+    )
+    gains, losses = jnp.concatenate([*slopes, *values[..., None]], -1)
+    units = _units(dynamics.structure, lax.stop_gradient(jnp.abs(slopes).sum(1).max(0)))[:, None]
+    # Each column is measured against its gross flows, of which a balance leaves only rounding.
+    gross = lax.stop_gradient(units * (jnp.abs(gains) + jnp.abs(losses))).max(0, keepdims=True)
+    projector = _left_null_projector(safe_divide(units * (gains - losses), gross))
+
+    fixed = lax.stop_gradient(projector)
+    counters = idle & (diluted | ~jnp.any((fixed != 0) & ~idle[None], 1))
+    eye, apart = jnp.eye(len(idle), dtype=fixed.dtype), counters[:, None] | counters[None]
+    pivots = _pivots(jnp.where(apart, 0, fixed), preference) | counters
+    rows = jnp.where(apart, eye, projector) * units.T
+    rows = jnp.where(
+        pivots[:, None], safe_divide(rows, lax.stop_gradient(jnp.diag(rows))[:, None]), 0
+    )
+    return Laws(rows, pivots, counters, diluted)
+
+
+def _scale_free(dynamics: Dynamics, y: State) -> Bool[Array, " 2"]:
+    """Whether f(2x) = 2 f(x): next to the disease-free states, and everywhere."""
+    infected = {name: y[name] for name in dynamics.structure.infected}
+
+    def parts(y: State) -> Array:
+        return gains_and_losses(dynamics.flows(0.0, y), y)
+
+    def per_head(size: Scalar) -> tuple[Array, Array]:
+        others = jax.tree.map(lambda x: size * x, y)
+        none = jax.tree.map(jnp.zeros_like, infected)
+        free, slopes = jax.jvp(lambda x: parts(others | x), (none,), (infected,))
+        return jnp.stack([free / size, slopes]), parts(others) / size
+
+    def same(both: Array) -> Array:
+        return jnp.all(jnp.abs(both[0] - both[1]) <= _tolerance(both) * jnp.abs(both[0]))
+
+    sizes = jnp.array([1, 2], ravel_pytree(y)[0].dtype)
+    return jnp.stack([same(both) for both in jax.vmap(per_head)(sizes)])
+
+
+def conservation(dynamics: Dynamics, start: State) -> Conservation:
+    """The laws with and without new infections. They are differentiable in the parameters."""
+    fixed, generic = lax.stop_gradient(dynamics), generic_state(start)
+    flat, unravel = ravel_pytree(generic)
+    weights = np.random.default_rng(0).uniform(1, 2, (2, len(flat))).astype(flat.dtype)
+
+    def turnover(x: Flat) -> Scalar:
+        return jnp.sum(weights * gains_and_losses(fixed.flows(0.0, unravel(x)), unravel(x)))
+
+    idle = jnp.all(
+        jax.vmap(jax.grad(turnover))(jnp.outer(jnp.array(_SIZES, flat.dtype), flat)) == 0, 0
+    )
+    scale_free = _scale_free(fixed, generic)
+
+    def find(case: tuple[Array, Array, Array]) -> Laws:
+        infection, diluted, wanted = case
+        none = Laws(jnp.zeros((len(flat),) * 2, flat.dtype), idle & False, idle & False, diluted)
+        return lax.cond(
+            wanted, lambda: _laws(dynamics, start, idle, infection, diluted), lambda: none
+        )
+
+    # One loop, so that the search is compiled once.
+    infection, diluted = jnp.array([0, 1, 0, 1], flat.dtype), jnp.arange(4) > 1
+    found = lax.map(find, (infection, diluted, jnp.concatenate([jnp.ones(2, bool), scale_free])))
+
+    def row(k: int | Array) -> Laws:
+        return jax.tree.map(lambda x: x[k], found)
+
+    return Conservation(
+        row(1), *(row(jnp.where(scale_free[k] & ~row(k).any, k + 2, k)) for k in range(2))
+    )
+
+
+def rescaled(laws: Laws, x: Flat, like: Flat) -> Flat:
+    """`x` with the conserved totals of `like`, by a common factor on each total's entries."""
+    rows = jnp.where(laws.counters[:, None], 0, laws.rows)
+    moves = x[:, None] * lax.stop_gradient(rows).T
+    matrix = times(rows, moves)
+    # A total whose compartments are all empty cannot be rescaled, and needs no equation.
+    used = lax.stop_gradient(jnp.diag(matrix))
+    matrix = matrix + jnp.diag(jnp.where(used > 0, _tolerance(matrix) * used, 1))
+    return x + times(moves, jnp.linalg.solve(matrix, times(rows, like - x)))

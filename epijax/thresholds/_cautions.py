@@ -1,0 +1,91 @@
+"""What users must be told of a growth rate, apart from whether its run has converged."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from epijax._tracing import known
+from epijax.models._dynamics import Dynamics, flux
+from epijax.models._flows import State, Time
+from epijax.models._model import AbstractModel
+from epijax.models._shared_noise import shared_intensities
+from epijax.theory._conservation import generic_state
+from epijax.thresholds._signed_step import moves_infected
+
+Flag = Bool[Array, ""]
+
+WILD = (
+    "The uninfected are so noisy (σ² ≥ twice their death rate) that they may have no finite "
+    "variance. The growth rate's standard error can then be too small: compare several keys."
+)
+HELD = (
+    "Noise moves a total that the flows conserve, and the rates of infection depend on that total. "
+    "The growth rate is taken with it held at its initial value, so it describes only the time before "
+    "the total has wandered far. For the long run, give the model a constant recruitment."
+)
+IMPORTED = (
+    "The growth rate has no meaning here: noise on a flow moves the infected even when there are "
+    "none, so there is no disease-free process to grow from. Make that noise proportional to them."
+)
+_NEGATIVE = (
+    "Noise on a flow does not vanish when {0} is empty, so the equation as stated can take {0} "
+    "negative. The growth rate is that of the equation. The method `positive` weakens that noise near "
+    "0, and so simulates another process, whose rate can differ. If {0} should stay positive, make "
+    "the noise proportional to it."
+)
+_LIMITED = (
+    "A flow out of {0} does not stop when {0} is empty. The growth rate is taken with it stopping "
+    "there, where the equation as stated would go negative. Write it as a rate per head to be sure."
+)
+
+
+class Findings(NamedTuple):
+    flow_noise: bool
+    positive: Flag  # whether the equation keeps the uninfected from going negative
+    imported: Flag  # whether noise makes infected out of none
+    cautions: dict[str, Flag]
+
+
+def _lasts(amount: Callable[[State], Array], y: State, name: str) -> Flag:
+    """Whether an amount by group is not 0 where the compartment `name` is empty."""
+    # Emptying every other group also catches what one group passes to another.
+    entries = jnp.arange(len(y[name]))
+    empties = jnp.stack([entries == 0, entries % 2 == 0, entries % 2 == 1])
+    return jax.vmap(lambda empty: jnp.where(empty, amount(y | {name: y[name] * ~empty}), 0))(
+        empties
+    ).any()
+
+
+def findings(linear: Dynamics, y: State, t: Time, noisy: Flag) -> Findings:
+    """Of a linearised model. `noisy` tells whether the uninfected that matter are."""
+    structure, y, no = linear.structure, generic_state(y), jnp.array(False)
+    found, positive = {}, ~no
+    channels = [(k, c) for k, c in enumerate(structure.channels) if c.kind == "flow"]
+    for index, channel in channels:
+        edge = structure.edges[channel.flow]
+        for end in filter(None, (edge.source, edge.target)):
+            lasts = _lasts(lambda y, index=index: linear.amplitudes(t, y)[index], y, end)
+            found[_NEGATIVE.format(end)] = found.get(_NEGATIVE.format(end), no) | lasts
+            positive = positive if moves_infected(structure, channel) else positive & ~lasts
+    for index, flow in enumerate(linear.flows(t, y)):
+        if flow.source is not None and flow.rate is None and flow.source not in structure.infected:
+            lasts = _lasts(lambda y, k=index: flux(linear.flows(t, y)[k], y), y, flow.source)
+            text = _LIMITED.format(flow.source)
+            found[text] = found.get(text, no) | (lasts & noisy)
+    return Findings(bool(channels), positive, _imported(linear, y, t), found)
+
+
+def _imported(linear: Dynamics, y: State, t: Time) -> Flag:
+    full, infected = linear.model.full, linear.structure.infected  # pyright: ignore[reportAttributeAccessIssue]
+    none = y | {name: jnp.zeros_like(y[name]) for name in infected}
+    pairs = zip(full.structure.channels, full.amplitudes(t, none), strict=True)
+    left = [x for c, x in pairs if c.kind == "flow" and moves_infected(full.structure, c)]
+    return jnp.concatenate(left).any() if left else jnp.array(False)
+
+
+def cautions(model: AbstractModel, flags: dict[str, Flag]) -> list[str]:
+    """Those that are known to apply."""
+    return [text for text, flag in flags.items() if known(flag)] + shared_intensities(model)
