@@ -52,7 +52,10 @@ def _regions(boundary: Boundary) -> tuple[np.ndarray, tuple[str, ...]]:
         if name not in (GROWTH_RATE, R0) and level.defined == 1:
             regions[negative & _negative(level, ranges)] = 3
     by_noise = "Extinction\nalthough R0 > 1" if R0 in levels else "Extinction"
-    return regions, ("Persistence", by_noise, "Extinction,\nR0 < 1", "Extinction\nproved by c < 0")
+    names = ("Persistence", by_noise, "Extinction,\nR0 < 1", "Extinction\nproved by c < 0")
+    if boundary.bistable:
+        names = tuple(name.replace("Extinction", "Extinction if rare") for name in names)
+    return regions, names
 
 
 def _name_regions(panel: Axes, regions: np.ndarray, names: tuple[str, ...]) -> list[Patch]:

@@ -174,7 +174,8 @@ def _laws(dynamics: Dynamics, start: State, idle: Mask, infection: Scalar, dilut
     def parts(x: Flat) -> tuple[Array, Array]:
         y = unravel(x)
         flows = with_dilution(with_infection(dynamics.flows(0.0, y), infection), y, idle, diluted)
-        return (gains_and_losses(flows, y),) * 2
+        both = gains_and_losses(flows, y)
+        return both, both
 
     states = [size * ravel_pytree(generic_state(start, k))[0] for k, size in enumerate(_SIZES)]
     slopes, values = jax.tree.map(

@@ -66,7 +66,7 @@ class Endemic(NamedTuple):
 
 
 @eqx.filter_jit
-def _endemic(dynamics: Dynamics, free: DiseaseFree, levels: Array, infection: Scalar) -> Endemic:
+def _endemic(dynamics: Dynamics, free: DiseaseFree, levels: Any, infection: Any) -> Endemic:
     """The first that is found from each of `levels` of infection in turn, with new infections
     multiplied by `infection`."""
     laws, infected = free.conservation.endemic, dynamics.structure.infected

@@ -69,8 +69,8 @@ def _frozen(flows: list[Flow], at: State) -> list[Flow]:
     ]
 
 
-def _tolerance(x: Flat) -> Scalar:
-    return 3 * jnp.finfo(x.dtype).eps ** 0.5
+def _tolerance(x: Flat) -> float:
+    return 3 * float(jnp.finfo(x.dtype).eps) ** 0.5
 
 
 def _floor(x: Flat, x0: Flat) -> Scalar:
@@ -84,7 +84,8 @@ def search(flows: Flows, laws: Laws, totals: State, start: State) -> tuple[State
 
     def step(flows: Flows, x: Flat) -> Flat:
         def drift(x: Flat) -> tuple[Flat, Flat]:
-            return (ravel_pytree(balance(flows(unravel(x)), unravel(x)))[0],) * 2
+            value = ravel_pytree(balance(flows(unravel(x)), unravel(x)))[0]
+            return value, value
 
         jacobian, value = lax.stop_gradient(jax.jacfwd(drift, has_aux=True)(x))
         return x + _newton_solver(jacobian, laws)(value, x0 - x)
