@@ -9,16 +9,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from epijax._errors import InputError, warn
-from epijax._tracing import detach, has_tracer
+from epijax._tracing import detach, float_type, has_tracer
 from epijax.models._blueprint import Blueprint, Term
 from epijax.models._expression import TIME
-from epijax.models._flows import State
+from epijax.models._flows import State, Time
 from epijax.models._schedules import Covariate, Seasonal, resolve, schedules
+from epijax.models._time_mesh import time_mesh
 
 _PHASES = np.arange(64) / 64
-_MOST_TIMES = 5000
+_AT_ONCE = 4096  # times, which bounds the memory that a scheduled matrix takes
 # Allows a frequency that was written to four digits, such as cos(0.01721 * t) for 365 days.
 _PERIOD_TOLERANCE = 0.002
+# As a share of the period: how far such a frequency may move a narrow feature in one cycle.
+_SLIP = 1e-4
+_ROOMS = (1024, 2**15)  # cells for two cycles
 # Rounding can leave 1 + cos(t) this many ulps of its peak below 0.
 _ROUNDING = 8
 # As a share of the population: so little infection that every smooth rate is linear in it.
@@ -35,7 +39,9 @@ def _sample(
         now = resolve(values, time) | {TIME: clock}
         return [jnp.ravel(blueprint.value(term, now)) for term in terms]
 
-    return jax.vmap(at)(times, clocks)
+    if len(times) <= _AT_ONCE:
+        return jax.vmap(at)(times, clocks)
+    return jax.lax.map(lambda pair: at(*pair), (times, clocks), batch_size=_AT_ONCE)
 
 
 def _evaluate(
@@ -50,17 +56,60 @@ def _evaluate(
     return dict(zip(terms, map(np.asarray, found), strict=True))
 
 
-def _times(parameters: dict, period: float | None) -> np.ndarray:
+def _schedule_times(parameters: dict, period: float | None) -> np.ndarray:
     """Time 0, a whole turn of each cycle, and the times at which schedules change."""
     layers = schedules(parameters)
     periods = [period or 0.0, *(layer.period for layer in layers if isinstance(layer, Seasonal))]
     changes = [np.asarray(getattr(layer, "times", [])) for layer in layers]
-    times = np.concatenate([np.outer(periods, _PHASES).ravel(), *changes]).clip(0)
-    for layer in layers:
+    times = _covered(parameters, np.concatenate([np.outer(periods, _PHASES).ravel(), *changes]))
+    return np.unique(times)
+
+
+def _covered(parameters: dict, times: np.ndarray) -> np.ndarray:
+    times = times.clip(0)
+    for layer in schedules(parameters):
         if isinstance(layer, Covariate):
             times = times.clip(*np.asarray(layer.times)[[0, -1]])
-    times = np.unique(times)
-    return times[:: len(times) // _MOST_TIMES + 1]
+    return times
+
+
+def _any_state(blueprint: Blueprint) -> dict:
+    """Any state will do, if it is uneven enough that nothing cancels."""
+    return {
+        name: np.sqrt(np.arange(size) + place + 2) / 100
+        for place, (name, size) in enumerate(blueprint.sizes)
+    }
+
+
+def _in_time(written: tuple[Blueprint, tuple[Term, ...], dict], t: Time) -> Array:
+    blueprint, terms, values = written
+    found = [jnp.ravel(blueprint.value(term, values | {TIME: jnp.asarray(t)})) for term in terms]
+    return jnp.concatenate(found).astype(jnp.result_type(t))
+
+
+def _phases(blueprint: Blueprint, parameters: dict, period: float | None) -> np.ndarray:
+    """Times in a cycle that meet every feature of the expressions in t, in it or in the next."""
+    values = parameters | _any_state(blueprint)
+    names = {*values, TIME}
+    terms = tuple(
+        x for x in blueprint.terms() if TIME in x.expression.names and x.expression.names <= names
+    )
+    if period is None or not terms:
+        return np.zeros(0)
+    with jax.ensure_compile_time_eval():
+        dtype = float_type(parameters)
+        now = resolve(values, jnp.asarray(_schedule_times(parameters, None)[0], dtype))
+        span = jnp.asarray(0, dtype), jnp.asarray(2 * period, dtype)
+        mesh = time_mesh(_in_time, (blueprint, terms, now), *span, _ROOMS)
+    edges = np.asarray(mesh.edges, float)[: int(mesh.used) + 1]
+    # Off the middle, where a jump or a 0/0 is likely to be.
+    phases = (edges[:-1, None] + np.outer(np.diff(edges), [0.21, 0.74])).ravel() % period
+    return np.resize(phases, 1 << (len(phases) - 1).bit_length())  # so that few shapes are compiled
+
+
+def _times(parameters: dict, period: float | None, phases: np.ndarray) -> np.ndarray:
+    """The times at which to check the expressions."""
+    return np.concatenate([_schedule_times(parameters, period), _covered(parameters, phases)])
 
 
 def _check_signs(found: dict[Term, np.ndarray], times: np.ndarray, where: str) -> None:
@@ -82,20 +131,22 @@ def _check_signs(found: dict[Term, np.ndarray], times: np.ndarray, where: str) -
                 )
 
 
-def _check_period(blueprint: Blueprint, parameters: dict, period: float, start: float) -> None:
+def _check_period(
+    blueprint: Blueprint, parameters: dict, period: float, start: float, phases: np.ndarray
+) -> None:
     """A wrong period would give a wrong growth rate, and nothing else would show it."""
-    # Any state will do, if it is uneven enough that nothing cancels.
-    state = {
-        name: np.sqrt(np.arange(size) + place + 2) / 100
-        for place, (name, size) in enumerate(blueprint.sizes)
-    }
-    clocks = period * (np.r_[_PHASES, 1 + _PHASES] + 0.004)
+    shifts = period * np.add.outer([0, 1], [0, -_SLIP, _SLIP]).ravel()
+    clocks = np.add.outer(shifts, phases).ravel()
     terms = [term for term in blueprint.terms() if TIME in term.expression.names]
-    found = _evaluate(blueprint, terms, parameters | state, np.full_like(clocks, start), clocks)
-    for term, values in found.items():
-        first, second = np.split(values, 2)
+    values = parameters | _any_state(blueprint)
+    found = _evaluate(blueprint, terms, values, np.full_like(clocks, start), clocks)
+    for term, samples in found.items():
+        cycles = samples.reshape(2, 3, len(phases), -1)
         with np.errstate(invalid="ignore"):
-            differs = np.abs(second - first) > _PERIOD_TOLERANCE * np.abs(first).max(axis=0)
+            # Each value must be one that the other cycle takes near the same phase.
+            others = cycles[::-1]
+            gaps = np.maximum(cycles[:, 0] - others.max(1), others.min(1) - cycles[:, 0])
+            differs = gaps > _PERIOD_TOLERANCE * np.abs(cycles[0, 0]).max(axis=0)
         if differs.any():
             raise InputError(
                 f"{term.place}: it does not repeat with structure.period = {period:g}. Correct the "
@@ -106,10 +157,11 @@ def _check_period(blueprint: Blueprint, parameters: dict, period: float, start: 
 def check_parameters(blueprint: Blueprint, parameters: dict, period: float | None) -> None:
     """Refuse what is wrong in any state. Expressions with a traced parameter are passed over."""
     parameters = {name: x for name, x in detach(parameters).items() if not has_tracer(x)}
-    times = _times(parameters, period)
+    phases = _phases(blueprint, parameters, period)
+    times = _times(parameters, period, phases)
     _check_signs(_evaluate(blueprint, blueprint.terms(), parameters, times, times), times, "")
     if period is not None:
-        _check_period(blueprint, parameters, period, times[0])
+        _check_period(blueprint, parameters, period, times[0], phases)
 
 
 def _population(state: State) -> float:
@@ -125,7 +177,7 @@ def check_start(blueprint: Blueprint, parameters: dict, period: float | None, st
     parameters = detach(parameters)
     if has_tracer(parameters):
         return
-    times = _times(parameters, period)
+    times = _times(parameters, period, _phases(blueprint, parameters, period))
     found = _evaluate(blueprint, blueprint.terms(), parameters | state, times, times)
     _check_signs(found, times, " with the initial state")
     # An empty compartment hides the sign of whatever multiplies it.
@@ -169,7 +221,7 @@ def check_slopes(blueprint: Blueprint, parameters: dict, state: State) -> None:
     little = _TRACE * _population(state)
     state = _filled(state, _population(state))
     trace = {name: jnp.full_like(state[name], little) for name in blueprint.infected}
-    time = jnp.asarray(_times(parameters, None)[0])
+    time = jnp.asarray(_schedule_times(parameters, None)[0])
     for place, departs in _slopes(blueprint, parameters | state, time, trace).items():
         if departs:
             warn(

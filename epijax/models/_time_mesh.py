@@ -29,6 +29,8 @@ _BATCH = 64
 _LOBATTO = (1 + np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1])) / 2
 _WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
 _SIMPSON = np.array([1, 0, 4, 0, 1]) / 6
+# The two rules agree on whatever is odd about the middle, so this measures the cubic term as well.
+_CUBIC = np.array([-1, (7 / 3) ** 0.5, 0, -((7 / 3) ** 0.5), 1]) / 20
 _GAUSS = (1 + 0.6**0.5 * np.array([-1, 0, 1])) / 2, np.array([5, 8, 5]) / 18
 # The next two are shares of a signal's size. Lobatto's error is far below its gap to Simpson.
 _GAP = 1e-4
@@ -92,14 +94,15 @@ def _advance(look: Callable, span: Scalar, negligible: float, most: int, queue: 
     live, eps = (places < queue.tail) & (ends > starts), jnp.finfo(span.dtype).eps
     samples, excess = jax.vmap(look)(starts, ends)
     width = jnp.where(live, ends - starts, 0)[:, None]
-    mean, gap = (
+    mean, even, odd = (
         (samples * jnp.asarray(weights, span.dtype)[None, :, None]).sum(1)
-        for weights in (_WEIGHTS, _WEIGHTS - _SIMPSON)
+        for weights in (_WEIGHTS, _WEIGHTS - _SIMPSON, _CUBIC)
     )
     scale = jnp.maximum(queue.scale, queue.settled + (width * abs(samples).min(1)).sum(0))
     size, spread = jnp.maximum(abs(samples).max(1), scale[None] / span), jnp.ptp(samples, axis=1)
     rounding = eps * jnp.maximum(abs(starts), abs(ends))[:, None]
-    uneven = abs(gap) * width > max(_GAP, 4000 * eps) * size * width + spread * rounding
+    gap = jnp.maximum(abs(even), abs(odd))
+    uneven = gap * width > max(_GAP, 4000 * eps) * size * width + spread * rounding
     at_stake = width * (spread + excess)
     matters = (
         at_stake > negligible * jnp.minimum(scale, 1)[None] + jnp.finfo(span.dtype).tiny ** 0.5

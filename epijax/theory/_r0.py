@@ -1,13 +1,15 @@
-"""R0 by the next-generation matrix (van den Driessche & Watmough 2002)."""
+"""R0 by the next-generation matrix (van den Driessche & Watmough 2002), or its periodic form."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from epijax._errors import InputError
+from epijax._tracing import known
 from epijax.models._model import AbstractModel
 from epijax.theory._disease_free import Initial, Matrix, disease_free
-from epijax.theory._long_run import constant
+from epijax.theory._long_run import average_over, cycle_edges, lasting
+from epijax.theory._periodic_r0 import linearise, periodic_root
 from epijax.theory._perron import perron_root
 
 
@@ -25,12 +27,23 @@ def r0(model: AbstractModel, initial: Initial = None) -> Float[Array, ""]:
     """The basic reproduction number of the model without its noise.
 
     A closed population needs `initial`, and R0 is then taken at its susceptibles. R0 is infinite if
-    some of the infected never cease to be so.
+    some of the infected never cease to be so. If the rates are periodic, it is the periodic R0 of
+    Bacaër and Guernaoui, which passes 1 where the noise-free growth rate passes 0.
     """
-    dynamics = constant(model)
-    free = disease_free(dynamics, initial)
+    dynamics, period = lasting(model)
+    edges = None if period is None else cycle_edges(dynamics, period)
+    free = disease_free(dynamics if edges is None else average_over(dynamics, edges), initial)
     if not any(edge.infection for edge in dynamics.structure.edges):
         raise InputError(
             "R0 counts new infections: mark the flows that cause them with `infection`."
         )
-    return _spectral_radius(free.births, free.exits)
+    if edges is None:
+        return _spectral_radius(free.births, free.exits)
+    cycle = linearise(dynamics, edges, free.state, getattr(free, "dilution", 0.0))
+    found = known(cycle.found)
+    if found is not None and not found:
+        raise InputError(
+            "Without infection, no state was found that the population returns to in each cycle, so "
+            "there is no periodic R0. Simulate the model with nobody infected to see what it does."
+        )
+    return periodic_root(cycle, _spectral_radius(cycle.births.sum(0), cycle.exits.sum(0)))

@@ -102,8 +102,11 @@ def test_seasonal_transmission_in_one_group_grows_as_its_average():
     rate = ej.growth_rate(model, key=KEY)
     assert abs(rate.value - (0.9 - 0.5 - 0.18)) < 4 * rate.stderr < 0.002
     assert rate.duration / 7 == pytest.approx(round(float(rate.duration) / 7))
-    with pytest.warns(ej.EpijaxWarning, match="averages over a cycle"):
-        assert ej.r0(model) == pytest.approx(1.8)
+    assert ej.r0(model) == pytest.approx(1.8)
+    with pytest.warns(
+        ej.EpijaxWarning, match="equilibria are those of their averages over a cycle"
+    ):
+        ej.equilibria(model)
     assert all("constant in time" in theorem.conclusion for theorem in ej.theorems(model).values())
 
 

@@ -1,0 +1,103 @@
+"""The periodic solution of the uninfected, u' = f(t, u) with u(0) = u(T), where nobody is infected.
+
+Each cell of the cycle takes one step of two-stage Gauss collocation, which has order 4, is stable
+however fast the rates, and keeps whatever the flows conserve. Newton's method solves for all cells
+at once, starting from the equilibrium of the averaged rates. If f is linear, one iteration does it.
+
+If f is proportional to u, the population may be multiplied by a constant in each cycle. Then it is
+the fractions that repeat, and u(T) is scaled back to the total of u(0).
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, Bool, Float
+
+from epijax._tracing import safe_divide
+
+Flat = Float[Array, " entries"]
+Stages = Float[Array, "cells 2 entries"]
+Drift = Callable[[Array, Flat], Flat]
+
+NODES = 1 / 2 + np.array([-1, 1]) * 3**0.5 / 6
+_TABLEAU = 1 / 4 + np.array([[0, -1], [1, 0]]) * 3**0.5 / 6
+_MOST_ITERATIONS = 16
+_ROUNDING = 32  # ulps in a sum of flows
+
+
+def _collocate(drift: Drift, times: Array, h: Array, stages: Array) -> tuple[Array, Array]:
+    """With f linearised at `stages`: the matrices that take (u, 1) at the cell's start to u at each
+    stage, and to the change of u over the cell."""
+    size, tableau = stages.shape[1], jnp.asarray(_TABLEAU, stages.dtype)
+    slopes = jax.vmap(jax.jacfwd(drift, 1))(times, stages)
+    rests = jax.vmap(drift)(times, stages) - jnp.einsum("sij,sj->si", slopes, stages)
+    coupling = jnp.einsum("st,sij->sitj", h * tableau, slopes).reshape(2 * size, 2 * size)
+    speeds = jnp.linalg.solve(
+        jnp.eye(2 * size, dtype=stages.dtype) - coupling,
+        jnp.concatenate([slopes, rests[..., None]], -1).reshape(2 * size, -1),
+    ).reshape(2, size, -1)
+    start = jnp.eye(size, size + 1, dtype=stages.dtype)[None]
+    return start + jnp.einsum("st,tij->sij", h * tableau, speeds), h * speeds.mean(0)
+
+
+def _close(change: Array, u: Flat, proportional: Array) -> tuple[Flat, Flat]:
+    """The start that the cycle returns to, if it adds `change` @ (u, 1), and by what `u` misses."""
+
+    def miss(u: Flat) -> Flat:
+        added = change @ jnp.append(u, 1)
+        growth = jnp.where(proportional, safe_divide(added.sum(), u.sum()), 0)
+        return (added - growth * u) / (1 + growth)
+
+    # Two damped solves invert the slope except along what is conserved, which they leave alone.
+    slope = jax.jacfwd(miss)(u)
+    size = lax.stop_gradient(jnp.maximum(abs(slope).max(), abs(change[:, :-1]).max()))
+    damping = jnp.maximum(jnp.finfo(u.dtype).eps ** 0.4 * size, jnp.finfo(u.dtype).eps)
+    factors = lu_factor(damping * jnp.eye(len(u), dtype=u.dtype) - slope)
+    return u - lu_solve(factors, slope @ lu_solve(factors, miss(u))), miss(u)
+
+
+def periodic_solution(
+    drift: Drift, times: Float[Array, "cells 2"], widths: Float[Array, " cells"], guess: Flat
+) -> tuple[Stages, Bool[Array, ""]]:
+    """u at `times`, which are the `NODES` of cells of these `widths`, and whether it was found."""
+    tolerance = jnp.finfo(guess.dtype).eps ** 0.45
+
+    def is_proportional(t: Array) -> Array:
+        """By Euler's identity, f = f'·u."""
+        slopes = jax.jacfwd(drift, 1)(t, guess)
+        rest = lax.stop_gradient(drift(t, guess) - slopes @ guess)
+        return jnp.all(
+            abs(rest) <= _ROUNDING * jnp.finfo(guess.dtype).eps * abs(slopes) @ abs(guess)
+        )
+
+    proportional = jax.vmap(is_proportional)(times[:, 0]).all()
+
+    def compose(whole: Array, part: Array) -> tuple[Array, Array]:
+        # Changes and not states, so that slow rates keep their digits.
+        return whole + part + part[:, :-1] @ whole, whole
+
+    def improve(u: Flat, stages: Stages, calm: Array) -> tuple[Flat, Stages, Array]:
+        within, changes = jax.vmap(lambda *cell: _collocate(drift, *cell))(times, widths, stages)
+        change, so_far = lax.scan(compose, jnp.zeros_like(changes[0]), changes)
+        new, miss = _close(change, u, proportional)
+        starts = jnp.pad(
+            new[None] + so_far @ jnp.append(new, 1), ((0, 0), (0, 1)), constant_values=1
+        )
+        found = jnp.einsum("csij,cj->csi", within, starts)
+        sizes = abs(found).max((0, 1))
+        moved = jnp.maximum(abs(found - stages).max((0, 1)), abs(miss))
+        still = jnp.all(moved <= tolerance * (sizes + tolerance**0.5 * sizes.max()))
+        return new, found, jnp.where(still, calm + 1, 0)
+
+    # One iteration past convergence, for the sake of the derivatives.
+    _, stages, calm = lax.fori_loop(
+        0,
+        _MOST_ITERATIONS,
+        lambda _, state: lax.cond(state[2] < 2, improve, lambda *state: state, *state),
+        (guess, jnp.broadcast_to(guess, (*times.shape, len(guess))), jnp.int32(0)),
+    )
+    return stages, calm > 0

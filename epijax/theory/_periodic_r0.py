@@ -1,0 +1,168 @@
+"""R0 in a periodic environment (Bacaër & Guernaoui 2006; Wang & Zhao 2008).
+
+Along the periodic disease-free solution, the infected follow x' = (F(t) − V(t)) x, where F holds the
+new infections. R0 is the λ at which the monodromy matrix of
+
+    x' = (F(t)/λ − V(t)) x
+
+has spectral radius 1. The logarithm of that radius is convex and falls with log λ, so Newton's method
+finds it. The monodromy matrix is a product of two exponentials to a cell: the commutator-free Magnus
+method of order 4 (Blanes & Moan 2006).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from epijax._tracing import safe_divide
+from epijax.models._dynamics import Dynamics, add_to, flux
+from epijax.models._flows import State
+from epijax.theory._periodic_free import NODES, periodic_solution
+from epijax.theory._perron import perron_root, shifted_to_non_negative
+
+Scalar = Float[Array, ""]
+Matrix = Float[Array, "infected infected"]
+
+_FEWEST_CELLS = 256
+_MAGNUS = 1 / 4 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 6
+_TERMS = 10  # of the exponential's series, at a norm of at most _NORM
+_NORM = 0.25
+_MOST_SQUARINGS = 24
+_MOST_ITERATIONS = 50
+_LONGEST_MOVE = 2.0  # in log λ
+
+
+class Linearisation(NamedTuple):
+    """∫F dt and ∫V dt over each half of each cell, as the Magnus method weighs them."""
+
+    births: Float[Array, "halves infected infected"]
+    exits: Float[Array, "halves infected infected"]
+    found: Bool[Array, ""]  # whether there is a periodic disease-free solution
+
+
+def _subdivide(edges: Float[Array, " cells+1"]) -> Array:
+    """Each cell that is not empty in as many equal parts as there is room for."""
+    room, used = max(_FEWEST_CELLS, 2 * (len(edges) - 1)), jnp.sum(jnp.diff(edges) > 0)
+    parts = room // jnp.maximum(used, 1)
+    cell, part = jnp.divmod(jnp.arange(room + 1), parts)
+    start, end = (edges[jnp.minimum(k, used)] for k in (cell, cell + 1))
+    return start + (end - start) * (part / parts).astype(edges.dtype)
+
+
+@eqx.filter_jit
+def linearise(
+    dynamics: Dynamics, edges: Float[Array, " cells+1"], state: State, dilution: Scalar | float
+) -> Linearisation:
+    """`state` is the disease-free state of the averaged rates, and grows at the rate `dilution`."""
+    infected = {name: state[name] for name in dynamics.structure.infected}
+    none, to_infected = ravel_pytree(infected)
+    others = [name for name in state if name not in infected]
+    guess, to_others = ravel_pytree({name: state[name] for name in others})
+
+    def drift(t: Scalar, u: Array) -> Array:
+        change = dynamics.drift(t, infected | to_others(u))
+        return ravel_pytree({name: change[name] for name in others})[0] - dilution * u
+
+    def drifts(t: Scalar, u: Array, x: Array) -> tuple[Array, Array]:
+        y, new = to_others(u) | to_infected(x), jax.tree.map(jnp.zeros_like, infected)
+        for flow in dynamics.flows(t, y):
+            if flow.infection:
+                add_to(new, flow.target, flux(flow, y))
+        change = dynamics.drift(t, y)
+        return ravel_pytree(new)[0], ravel_pytree({name: change[name] for name in infected})[0]
+
+    edges = _subdivide(edges)
+    widths = jnp.diff(edges)
+    times = edges[:-1, None] + widths[:, None] * jnp.asarray(NODES, edges.dtype)[None]
+    with jax.default_matmul_precision("highest"):
+        if others:
+            path, found = periodic_solution(drift, times, widths, guess)
+        else:
+            path, found = jnp.zeros((*times.shape, 0)), jnp.array(True)
+        slopes = jax.vmap(jax.vmap(lambda t, u: jax.jacfwd(drifts, 2)(t, u, none)))(times, path)
+        births, whole = (
+            jnp.einsum("c,hs,csij->chij", widths, jnp.asarray(_MAGNUS, x.dtype), x).reshape(
+                -1, len(none), len(none)
+            )
+            for x in slopes
+        )
+    return Linearisation(births, births - whole, found)
+
+
+def _exponentials(matrices: Array) -> tuple[Array, Array]:
+    """The exponential of each matrix as e^scale times a matrix, so that none overflows."""
+    matrices, shifts = jax.vmap(shifted_to_non_negative)(matrices)
+    norms = lax.stop_gradient(abs(matrices).sum(1).max(1))
+    squarings = jnp.ceil(jnp.log2(jnp.maximum(norms / _NORM, 1)))
+    small = matrices / 2 ** squarings[:, None, None]
+    eye = jnp.broadcast_to(jnp.eye(small.shape[1], dtype=small.dtype), small.shape)
+    terms = jnp.arange(_TERMS, 0, -1, dtype=small.dtype)
+    series = lax.scan(lambda x, k: (eye + small @ x / k, None), eye, terms)[0]
+
+    def square(wanted: Array, powers: Array, scales: Array) -> tuple[Array, Array]:
+        squares = powers @ powers
+        sizes = lax.stop_gradient(squares.max((1, 2)))
+        powers = jnp.where(wanted[:, None, None], squares / sizes[:, None, None], powers)
+        return powers, jnp.where(wanted, 2 * scales + jnp.log(sizes), scales)
+
+    def turn(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.cond(k < squarings.max(), square, lambda _, *x: x, k < squarings, *state)
+
+    powers, scales = lax.fori_loop(0, _MOST_SQUARINGS, turn, (series, jnp.zeros_like(shifts)))
+    return powers, jnp.where(squarings > _MOST_SQUARINGS, jnp.nan, scales - shifts)
+
+
+def _log_radius(matrices: Array) -> Scalar:
+    """The logarithm of the spectral radius of the product of the matrices' exponentials."""
+    factors, scales = _exponentials(matrices)
+
+    # Each column has its own scale: a group may fall far behind in one season and lead in the next.
+    def multiply(product: Matrix, factor: Matrix) -> tuple[Matrix, Array]:
+        product = factor @ product
+        sizes = lax.stop_gradient(abs(product).max(0))
+        return safe_divide(product, sizes[None]), jnp.log(sizes)
+
+    product, logs = lax.scan(multiply, jnp.eye(factors.shape[1], dtype=factors.dtype), factors)
+    logs = (logs + scales[:, None]).sum(0)
+    largest = lax.stop_gradient(logs.max())
+    product = product - lax.stop_gradient(jnp.minimum(product, 0))
+    return largest + jnp.log(perron_root(product * jnp.exp(logs - largest)[None]))
+
+
+@jax.jit
+def periodic_root(cycle: Linearisation, of_means: Scalar) -> Scalar:
+    """R0, given that of the means of F and V, with which it is 0 or infinite. NaN if not found."""
+    ordinary = (of_means > 0) & (of_means < jnp.inf)
+    tolerance = jnp.finfo(of_means.dtype).eps ** 0.5
+    # Otherwise an easy equation stands in, so that no derivative is NaN.
+    eye = jnp.eye(cycle.births.shape[1], dtype=of_means.dtype)[None] / len(cycle.births)
+    births, exits = (jnp.where(ordinary, x, eye) for x in (cycle.births, cycle.exits))
+
+    def excess(log: Scalar) -> Scalar:
+        with jax.default_matmul_precision("highest"):
+            return _log_radius(births * jnp.exp(-log) - exits)
+
+    def newton(excess: Callable[[Scalar], Scalar], log: Scalar) -> Scalar:
+        def improve(state: tuple) -> tuple:
+            log, _, count = state
+            value, slope = jax.jvp(excess, (log,), (jnp.ones_like(log),))
+            move = jnp.clip(value / abs(slope), -_LONGEST_MOVE, _LONGEST_MOVE)
+            return log + move, abs(move), count + 1
+
+        log, move, _ = lax.while_loop(
+            lambda state: (state[1] > tolerance) & (state[2] < _MOST_ITERATIONS),
+            improve,
+            (log, jnp.full_like(log, jnp.inf), 0),
+        )
+        return jnp.where(move <= tolerance, log, jnp.nan)
+
+    start = lax.stop_gradient(jnp.log(jnp.where(ordinary, of_means, 1)))
+    log = lax.custom_root(excess, start, newton, lambda line, y: y / line(jnp.ones_like(y)))
+    return jnp.where(cycle.found, jnp.where(ordinary, jnp.exp(log), of_means), jnp.nan)
