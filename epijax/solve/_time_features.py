@@ -37,6 +37,7 @@ _NEGLIGIBLE = 1e-5  # in one cell of a run's mesh, so that hundreds stay within 
 _RUN_ROOMS = (2**12, 2**18)
 _TRACED_ROOM = 2**14
 _MOST_CHECKED = 2**22  # steps, which take a second or so
+_FEWER = 100_003  # steps: a prime
 _CHUNK = 256
 _STEPS_TO_A_SEASON = 16  # which keep a cosine's misfit within the tolerance
 _OFFSETS = (0.09, 0.38, 0.62, 0.85)  # of a step: uneven, so that no symmetry hides an error
@@ -245,13 +246,23 @@ def seeing_step(dynamics: Dynamics, y: State, times: Any, dt: Scalar, most: int)
     return jnp.where(found < dt, found, jnp.nan)
 
 
+def _grid_misfit(probe: Probe, mesh: Mesh, grid: Grid) -> np.ndarray:
+    """Very many steps need no check if far fewer, which are aligned with nothing, would do."""
+    if int(np.sum(grid.counts)) > 8 * _FEWER:
+        ends = grid.times[np.array([0, -1])]
+        misfit = np.asarray(_misfit(probe, mesh, _grid(ends, (ends[1] - ends[0]) / _FEWER), False))
+        if misfit.max() <= 1:
+            return misfit
+    return np.asarray(_misfit(probe, mesh, grid, False))
+
+
 def unseen_features(stepper: Stepper, y: State, grid: Grid) -> list[str]:
     """A warning if the steps of `grid` miss something that the rates do in time."""
     dynamics, y, grid = detach((stepper.dynamics, y, grid))
     if not is_eager((dynamics, y, grid)) or _plainly_seen(dynamics, grid.times, grid.dt):
         return []
     probe, mesh = _survey(dynamics, y, grid.times)
-    misfit = np.asarray(_misfit(probe, mesh, grid, False))
+    misfit = _grid_misfit(probe, mesh, grid)
     if misfit.max() <= 1:
         if not np.any(mesh.rough):
             return []
@@ -271,7 +282,7 @@ def unseen_features(stepper: Stepper, y: State, grid: Grid) -> list[str]:
         )
     return [
         f"A step of {float(grid.dt):g} cannot see how {name_of(probe, misfit)} changes in time, so "
-        f"the results may be far off. {remedy}"
+        f"the results may be off, perhaps far. {remedy}"
     ]
 
 

@@ -39,7 +39,7 @@ def r0(model: AbstractModel, initial: Initial = None) -> Float[Array, ""]:
         )
     if edges is None:
         return _spectral_radius(free.births, free.exits)
-    cycle = linearise(dynamics, edges, free.state, getattr(free, "dilution", 0.0))
+    cycle = linearise(dynamics, edges, free.state, free.dilution)
     found = known(cycle.found)
     if found is not None and not found:
         raise InputError(

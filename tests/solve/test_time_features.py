@@ -205,6 +205,10 @@ def test_a_step_as_long_as_a_season_is_warned_of():
     assert not doubts(model, {"S": 1}, [0, 50], 0.05)
 
 
+def test_a_billion_steps_are_not_checked_one_by_one():
+    assert not doubts(pulse_vaccination(), {"S": 0.3, "R": 0.7}, [0, 10], 1e-8)
+
+
 @slow
 @pytest.mark.parametrize(
     ("rate", "message"),

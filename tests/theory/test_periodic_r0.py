@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,7 +10,6 @@ from scipy import integrate, optimize
 
 import epijax as ej
 from epijax.theory._long_run import averaged, long_run
-from epijax.theory._periodic_r0 import linearise
 from tests.cases import KEY
 from tests.periodic import custom, pulse_vaccination, turned
 
@@ -169,14 +171,10 @@ def test_the_fractions_of_a_growing_population_repeat():
 
     flows = [(None, "S", f"0.3*{WAVE}*(S+V)"), ("S", "V", "0.3"), ("S", None, "0.1")]
     flows += [("V", None, "0.3"), ("S", "I!", f"2*{WAVE}*I/(S+V+I)"), ("I", "S", "0.7")]
-    run = long_run(custom(flows, {}, {"S": 1, "V": 0, "I": 0}, period=10))
-    rates, vectors = np.linalg.eig([[-0.1, 0.3], [0.3, -0.3]])
-    fractions = abs(vectors[:, rates.argmax()]) / abs(vectors[:, rates.argmax()]).sum()
-    state = run.dynamics.state(dict(zip("SV", fractions, strict=True)))
-    cycle = linearise(run.dynamics, run.edges, state, rates.max())
+    model = custom(flows, {}, {"S": 1, "V": 0, "I": 0}, period=10)
     path = settled(drift, 10, [0.6, 0.4], 12)
     exposed = integrate.quad(lambda t: 2 * wave(t) * path(t)[0] / path(t).sum(), 0, 10)[0]
-    assert cycle.found and cycle.births.sum() == pytest.approx(exposed, rel=1e-6)
+    assert ej.r0(model, {"S": 1}) == pytest.approx(exposed / 7, rel=1e-6)
 
 
 @pytest.mark.slow
@@ -233,3 +231,11 @@ def test_a_cycle_with_too_many_features_is_refused_or_nan():
     assert np.isnan(eqx.filter_jit(r0)(model(300.0)))
     with pytest.raises(ej.InputError, match="flow S → I changes too often"):
         r0(model(1e5))
+
+
+@pytest.mark.slow
+def test_analyze_says_once_that_the_equilibria_are_of_averages(cli):
+    text = ej.load_scenario("age-lockdown")._text
+    seasonal = re.sub(r"steps = \{.*\}", "seasonal = { amplitude = 0.2, period = 30 }", text)
+    Path("my.toml").write_text(seasonal)
+    assert cli("analyze", "my.toml").err.count("periodic") == 1
