@@ -114,8 +114,8 @@ def shortcomings(
     invasion: Invasion, demand: Demand, effort: Effort, found: Measurement
 ) -> dict[str, Bool[Array, ""]]:
     """Each way in which a run can fall short, with its remedy, and whether this one does."""
-    numpy, (memory, precision, effort, found) = on_host(
-        (invasion.memory, demand.precision, effort, found)
+    numpy, (memory, resolution, precision, effort, found) = on_host(
+        (invasion.memory, invasion.resolution, demand.precision, effort, found)
     )
     allowed = numpy.maximum(precision, found.sampling)
     broken, coarse = ~numpy.isfinite(found.value), found.step_bias > allowed
@@ -124,6 +124,8 @@ def shortcomings(
     return {
         "it is not finite: check that no rate is negative without infection": broken,
         "its step is too coarse: give a smaller dt": coarse,
+        "its step cannot see how the rates change in a cycle: leave dt out": effort.dt
+        > 1.01 * resolution,
         "the run had not forgotten its start: give a longer duration": short,
         "its standard error is above the precision asked for: give more paths": noisy,
     }

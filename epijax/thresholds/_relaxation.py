@@ -1,0 +1,86 @@
+"""How long a run must be before the uninfected have forgotten their start, and what that costs."""
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool
+
+from epijax._tracing import safe_divide
+from epijax.models._dynamics import Dynamics
+from epijax.models._flows import State
+from epijax.solve._walk import Scalar
+from epijax.theory._disease_free import DiseaseFree
+from epijax.theory._perron import perron_root, reach, shifted_to_non_negative
+
+
+def relaxation(
+    linear: Dynamics, t: Scalar, y: State, periodic: bool, free: DiseaseFree
+) -> tuple[Scalar, Scalar, Bool[Array, ""]]:
+    """How long the uninfected remember their start, their spread relative to it, and whether they
+    have no finite variance, as when σ² ≥ 2d."""
+    others = {name: x for name, x in y.items() if name not in linear.structure.infected}
+    if not others:
+        return jnp.zeros(()), jnp.zeros(()), jnp.array(False)
+    flat, unravel = ravel_pytree(others)
+    # Uneven weights, so that no sum below is 0 by coincidence.
+    dw = jnp.sqrt(2 + jnp.arange(linear.structure.width, dtype=flat.dtype))
+
+    def changes(flat: Array) -> tuple[Array, Array]:
+        at = y | unravel(flat)
+        drift, kick = linear.drift(t, at), linear.kick(t, at, dw)
+        growth = sum(jnp.sum(drift[name] + kick[name]) for name in linear.structure.infected)
+        drift = ravel_pytree({name: drift[name] for name in others})[0]
+        return drift - free.dilution * flat, jnp.asarray(growth)
+
+    def kicks(factor: Scalar) -> Array:
+        at = y | unravel(factor * flat)
+        return jax.jacfwd(
+            lambda dw: ravel_pytree({n: linear.kick(t, at, dw)[n] for n in others})[0]
+        )(dw)
+
+    jacobian, influence = jax.jacfwd(changes)(flat)
+    matters = jnp.any(reach(jacobian) & ((influence != 0) | periodic)[:, None], axis=0)
+    one = jnp.ones((), flat.dtype)
+    variance, multiplicative = (
+        jnp.where(matters, safe_divide(jnp.square(x).sum(1), flat**2), 0)
+        for x in jax.jvp(kicks, (one,), (one,))
+    )
+    noisy, matters = jnp.any(variance != 0) | periodic, matters & (jnp.diag(jacobian) < 0)
+    own = jnp.where(matters, -jnp.diag(jacobian), jnp.inf).min()
+    coupled = jnp.where(matters[:, None] & matters[None, :], jnp.abs(jacobian), 0)
+    diagonal = jnp.where(matters, jnp.diag(jacobian), -own)
+    matrix, shift = shifted_to_non_negative(jnp.fill_diagonal(coupled, diagonal, inplace=False))
+    slowest = shift - perron_root(matrix)
+    # Where the uninfected conserve a total, that total has nothing to forget.
+    slowest = jnp.where(slowest > _tolerance(flat) * shift, slowest, own)
+    memory = jnp.where(noisy & matters.any(), 1 / slowest, 0)
+    bounded = ravel_pytree({name: free.held[name] for name in others})[0]
+    wild = jnp.where(bounded, 0, multiplicative).max() * memory >= 2
+    return memory, jnp.sqrt(variance.max() * memory / 2), wild
+
+
+def _tolerance(x: Array) -> float:
+    """What rounding may leave of a sum that is 0, relative to its terms."""
+    return float(jnp.finfo(x.dtype).eps) ** 0.7
+
+
+def exposure(linear: Dynamics, t: Scalar, y: State) -> Scalar:
+    """How far the rates of the infected move when all the uninfected grow by a factor e."""
+    infected = {name: y[name] for name in linear.structure.infected}
+    flat, unravel = ravel_pytree(infected)
+
+    def changes(factor: Scalar, x: Array, dw: Array) -> tuple[Array, Array]:
+        at = {name: factor * others for name, others in y.items()} | unravel(x)
+        both = linear.drift(t, at), linear.kick(t, at, dw)
+        drift, kick = (ravel_pytree({name: part[name] for name in infected})[0] for part in both)
+        return drift, kick
+
+    def rates(factor: Scalar) -> tuple[Array, Array]:
+        dw = jnp.zeros(linear.structure.width, flat.dtype)
+        matrix = jax.jacfwd(lambda x: changes(factor, x, dw)[0])(flat)
+        kicks = jax.jacfwd(lambda dw: changes(factor, flat, dw)[1])(dw)
+        return matrix, jnp.square(kicks / flat[:, None]).sum(1) / 2
+
+    one = jnp.ones((), flat.dtype)
+    matrix, drag = jax.jvp(rates, (one,), (one,))[1]
+    return jnp.abs(matrix).sum(0).max() + jnp.abs(drag).max()

@@ -1,0 +1,137 @@
+"""Equilibria keep what the dynamics conserve, however the model writes it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import epijax as ej
+from tests.structures import deaths, scenario
+
+N = "(S+I+R)"
+
+
+def vital(**changes):
+    """SIR with births b·N, of which the infected's are infected with probability p."""
+    flows = [
+        f">S b*{N} - p*b*I", ">I! p*b*I", f"S>I! beta*I/{N}", "I>R gamma", "I> mu + alpha", "R>S wane",
+        *deaths("SR"),
+    ]  # fmt: skip
+    rates = {"b": 0.1, "mu": 0.1, "beta": 0.9, "gamma": 0.2, "p": 0, "alpha": 0, "wane": 0}
+    return scenario("SIR", "I", flows, rates | changes, {"S": 900, "I": 100})
+
+
+def values(state):
+    return np.concatenate(list(state.values()))
+
+
+def solved(case):
+    return ej.equilibria(case.model, case.initial)
+
+
+def test_births_that_balance_deaths():
+    found = solved(vital())
+    assert found.closed and found.stable and found.disease_free["S"] == pytest.approx(1000)
+    np.testing.assert_allclose(values(found.endemic), np.array([3, 2, 4]) * 1000 / 9)
+
+
+def test_infected_births_count_towards_the_total():
+    found = solved(vital(p=0.5))
+    assert found.disease_free["S"] == pytest.approx(1000)
+    assert found.endemic["S"] == pytest.approx(1000 * 0.25 / 0.9)
+    assert values(found.endemic).sum() == pytest.approx(1000)
+
+
+@pytest.mark.parametrize("wane", [1e-3, 1e-9, 1e-15])
+def test_slow_waning_leaves_everyone_susceptible(wane):
+    case = vital(b=0, mu=0, wane=wane)
+    assert solved(case).disease_free["S"] == pytest.approx(1000)
+    assert ej.r0(case.model, case.initial) == pytest.approx(4.5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"b": 0.15}, "grows at the rate 0.05"),
+        ({"b": 0.07}, "shrinks"),
+        ({"alpha": 0.1}, "in numbers"),
+    ],
+)
+def test_only_the_fractions_settle(changes, message):
+    with pytest.warns(ej.EpijaxWarning, match=message):
+        found = solved(vital(**changes))
+    b, alpha = changes.get("b", 0.1), changes.get("alpha", 0)
+
+    def fractions(t, x):
+        s, i, _ = x
+        return (
+            np.array([b - 0.9 * s * i, (0.9 * s - 0.2 - alpha) * i, 0.2 * i]) - (b - alpha * i) * x
+        )
+
+    end = solve_ivp(fractions, (0, 1000), [0.9, 0.1, 0], rtol=1e-10, atol=1e-12).y[:, -1]
+    assert found.endemic is None
+    np.testing.assert_allclose(values(found.endemic_fractions), end, rtol=1e-6)
+
+
+def test_migration_written_as_a_death_and_a_birth():
+    flows = ["S>I! beta*I", "I>S gamma", ">S M @ S", ">I M @ I", *deaths("SI", "out")]
+    rates = {"beta": [0.6, 0.2], "gamma": 0.2, "M": [[0, 0.1], [0.3, 0]], "out": [0.3, 0.1]}
+    found = solved(scenario("SI", "I", flows, rates, {"S": [0.9, 1], "I": [0.1, 0]}))
+    np.testing.assert_allclose(values(found.endemic), [1 / 3, 1, 1 / 6, 1 / 2])
+
+
+@pytest.mark.slow
+def test_float32_tells_a_lifetime_from_a_day():
+    with jax.enable_x64(False):
+        found = solved(vital(b=3e-5, mu=3e-5, beta=2, gamma=0.5))
+    s = 1000 * (0.5 + 3e-5) / 2
+    i = 3e-5 * (1000 - s) / (0.5 + 3e-5)
+    np.testing.assert_allclose(values(found.endemic), [s, i, 1000 - s - i], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_derivatives_follow_a_law_that_depends_on_the_parameters():
+    flows = ["S>I! beta*I", "I>S gamma", "I> alpha"]
+    case = scenario(
+        "SI", "I", flows, {"beta": 0.001, "gamma": 0.2, "alpha": 0.1}, {"S": 600, "I": 400}
+    )
+
+    def r0(alpha):
+        model = jax.tree.map(
+            lambda x: alpha if x is case.model.parameters["alpha"] else x, case.model
+        )
+        return ej.r0(model, case.initial)
+
+    def exact(alpha):  # of the infected, the share γ/(γ + α) recover
+        return 0.001 * (600 + 400 * 0.2 / (0.2 + alpha)) / (0.2 + alpha)
+
+    found, expected = (
+        jax.jvp(jax.value_and_grad(f), (jnp.array(0.1),), (jnp.array(1.0),)) for f in (r0, exact)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_the_dead_accumulate_while_the_living_settle():
+    flows = [">S 100", "S>I! 0.001*I", "I>D alpha", "S>D mu", "I>D mu"]
+    case = scenario("SID", "I", flows, {"mu": 0.1, "alpha": 0.4}, {"S": 1000, "I": 1})
+    with pytest.warns(ej.EpijaxWarning, match="Nothing leaves D"):
+        assert values(solved(case).endemic) == pytest.approx([500, 100, np.inf])
+
+
+RESERVOIR = [">S 1", "S> 0.0001", "S>I! B/(1e6+B)", "I> 0.2", ">B e*I", "B> 0.33"]
+
+
+def test_a_reservoir_must_be_listed():
+    unlisted, listed = (scenario("SIB", x, RESERVOIR, {"e": 10}, {"S": 1e4}) for x in ("I", "IB"))
+    with pytest.raises(ej.InputError, match="passes through B,"):
+        ej.r0(unlisted.model)
+    assert ej.r0(listed.model) == pytest.approx(1.515151515)
+
+
+@pytest.mark.slow
+def test_every_stage_that_is_left_out_is_named():
+    flows = [">S mu", "S>E I", "E>F 0.3", "F>I! F", "I>R 0.1", *deaths("SEFIR")]
+    with pytest.raises(ej.InputError, match="passes through E, F,"):
+        ej.r0(scenario("SEFIR", "I", flows, {"mu": 0.1}, {"S": 1}).model)
