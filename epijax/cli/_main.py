@@ -1,7 +1,6 @@
 """The entry point: registers the commands, and turns errors and warnings into plain messages."""
 
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -21,6 +20,7 @@ from epijax.cli._fit import fit
 from epijax.cli._forecast import forecast
 from epijax.cli._likelihood import likelihood
 from epijax.cli._report import report
+from epijax.cli._signals import stopping_promptly
 from epijax.cli._simulate import simulate
 from epijax.cli._sweep import sweep
 from epijax.cli._threshold import threshold
@@ -54,9 +54,7 @@ def _print_warning(message: Any, *details: Any, **more: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     os.environ.setdefault("MPLBACKEND", "Agg")
-    # Unwinding on SIGTERM, as on Ctrl-C, removes half-written files.
-    previous = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
-    with warnings.catch_warnings():
+    with stopping_promptly(), warnings.catch_warnings():
         warnings.simplefilter("default", EpijaxWarning)
         warnings.showwarning = _print_warning
         try:
@@ -65,5 +63,3 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except InputError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)
-        finally:
-            signal.signal(signal.SIGTERM, previous)
