@@ -8,14 +8,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from epijax._errors import warn
 from epijax.inference._approach import Trace, ascend, scout
 from epijax.inference._space import Point
 from epijax.inference._summit import Summit, summit
 from epijax.inference._surface import Height, Surface
+from epijax.inference._work import MOST_IN_A_FIT, explain, passes
 from epijax.solve._brownian import host_generator
+from epijax.solve._workload import MANY_STEPS
 
 _SCOUTS = 128  # particles
 _PARTICLES = (2000, 8000, 32_000)
+_MOST_SHORTENING = 16  # of the first step, where the steps are many
+_SLACK = 2.1  # by which the step may be longer than the maximum needs
 _PRECISION = 0.06  # of the height by which starts are compared
 
 
@@ -51,6 +56,24 @@ class Climber(NamedTuple):
         problem = self.surface.problem
         return np.nan if problem.exact else float(problem.step_for(self.surface.cases(point)))
 
+    def _next_step(self, point: Point, dt: float, slack: float) -> tuple[float, str]:
+        """The step to go on with from `point`; or `dt`, and why the one that it needs is refused."""
+        problem, needed = self.surface.problem, self._step(point)
+        if problem.dt is not None or not passes(MANY_STEPS, problem, needed):
+            return needed, ""
+        if needed >= dt / slack:
+            return needed, ""
+        reason = explain(problem, self.surface.cases(point), needed)
+        first = self._step(self.surface.space.origin)
+        if passes(MOST_IN_A_FIT, problem, needed) or needed < first / _MOST_SHORTENING:
+            return dt, (
+                f"the search reached rates too fast to follow. {reason} `bounds` keep a search from "
+                "such rates"
+            )
+        if not passes(MANY_STEPS, problem, dt):
+            warn(f"The search has reached fast rates, which `bounds` can keep it from. {reason}")
+        return needed, ""
+
     def _choices(self, least: int = 0) -> list[int]:
         usual = _PARTICLES if self.surface.random else _PARTICLES[:1]
         return [self.particles] if self.particles else [n for n in usual if n >= least]
@@ -66,26 +89,29 @@ class Climber(NamedTuple):
     def climb(self, scattered: bool, discount: float) -> Climb:
         origin, trace = self.surface.space.origin, []
         self.say("searching")
-        scouts = self.surface.using(min(self.particles or _SCOUTS, _SCOUTS), self._step(origin))
+        dt = self._step(origin)
+        scouts = self.surface.using(min(self.particles or _SCOUTS, _SCOUTS), dt)
         point = scout(
             scouts, origin + scattered * self.rng.standard_normal(len(origin)), self.rng, trace
         )
         self.say("climbing")
-        dt = self._step(point)
+        dt, refused = self._next_step(point, dt, 1)
         point = ascend(self.surface.using(self._choices()[0], dt, discount), point, trace)
-        return self.finish(point, dt, 0, trace)
+        return self.finish(point, dt, 0, trace, refused)
 
-    def finish(self, point: Point, dt: float, least: int, trace: Trace) -> Climb:
+    def finish(self, point: Point, dt: float, least: int, trace: Trace, refused: str = "") -> Climb:
         """From here on the gradient is the consistent one, as the information matrix needs."""
         self.say("finding the maximum")
         while True:
             particles = self._enough(point, dt, self._choices(least))
             surface = self.surface.using(particles, dt)
             top = summit(surface, point, self.rng, trace)
-            point, needed = top.point, self._step(top.point) if np.isfinite(top.shortfall) else dt
-            if needed < dt / 2.1:
+            point, found = top.point, np.isfinite(top.shortfall)
+            needed, refused = self._next_step(point, dt, _SLACK) if found else (dt, refused)
+            top = top._replace(trouble=refused or top.trouble)
+            if needed < dt / _SLACK:
                 dt = needed
-            elif top.trouble and particles < self._choices()[-1]:
+            elif top.trouble and not refused and particles < self._choices()[-1]:
                 least = particles + 1
             else:
                 rows = np.array([[value, *place] for value, place in trace])

@@ -2,7 +2,8 @@
 
 Particles are one tile of the ensemble engine. Each carries a `score`: 0 in value, its derivative is
 that of the log-probability that resampling chose the particle's ancestors, discounted by α at each
-observation. Left out, that term would bias the gradient.
+observation. Left out, that term would bias the gradient. With α = 1, exp(score) is an importance
+weight between parameters, so derivatives of every order are consistent.
 """
 
 import dataclasses
@@ -13,10 +14,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, Int32, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from epijax.inference._distributions import log_density
 from epijax.inference._records import Cells
+from epijax.inference._resampling import Weights, spaced, systematic
+from epijax.inference._totals import observed_mean
 from epijax.models._dynamics import Dynamics
 from epijax.models._flows import State
 from epijax.models._knobs import Case
@@ -29,8 +32,6 @@ from epijax.solve._loops import repeat
 from epijax.solve._path_walker import PathWalker
 from epijax.solve._stepper import Stepper
 from epijax.solve._walk import Carry, Keep, Scalar, Tile
-
-Weights = Float[Array, " particles"]
 
 
 class Pass(NamedTuple):
@@ -54,14 +55,7 @@ class _Swarm(NamedTuple):
     score: Weights
     found: Pass
     means: list[Array]
-
-
-def systematic(weights: Weights, offset: Scalar) -> Int32[Array, " particles"]:
-    """Each new particle's ancestor, in linear time. `offset` is uniform on [0, 1)."""
-    count, running = len(weights), jnp.cumsum(weights)
-    # How many children the particles up to each one have. The next one's children start there.
-    children = jnp.floor(running * (count / running[-1]) + offset).astype(jnp.int32)
-    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[children[:-1]].add(1, mode="drop"))
+    negative: Float[Array, "times observations"]  # the share of totals that were taken as 0
 
 
 class Engine(eqx.Module):
@@ -101,19 +95,21 @@ class _Turn(eqx.Module):
     kept: int = eqx.field(static=True)  # particles whose means are recorded
     always: bool = eqx.field(static=True)  # whether every block reaches a time
 
-    def _judge(self, row: Any, views: list[State]) -> tuple[Scalar, list[Array]]:
-        """One particle's log-density and means, given the state that each observation sees."""
-        t, density, means = self.tile.grid.times[row], 0.0, []
+    def _judge(self, row: Any, views: list[State]) -> tuple[Scalar, list[Array], Array]:
+        """One particle's log-density, means and negative totals, given what each observation sees."""
+        t, density, means, negative = self.tile.grid.times[row], 0.0, [], []
         for entry, cells, x in zip(self.observe, self.cells, views, strict=True):
-            means.append(cells.gauge.mean(entry, t, x).astype(t.dtype))
+            mean, raised = observed_mean(entry, cells.gauge, self.tile.walker.structure, t, x)
+            means.append(mean.astype(t.dtype))
             bounds = cells.lower[row], cells.upper[row]
             density = density + log_density(entry, *bounds, means[-1], cells.censored)
-        return jnp.asarray(density, t.dtype), means
+            negative.append(jnp.any(raised & ~jnp.isnan(bounds[0])))
+        return jnp.asarray(density, t.dtype), means, jnp.stack(negative)
 
     def start(self) -> _Swarm:
         walk, times = self.tile.start(), self.tile.grid.times
         y = walk.state.y
-        density, means = self._judge(0, [{n: x[:, 0] for n, x in y.items()}] * len(self.cells))
+        density, means, _ = self._judge(0, [{n: x[:, 0] for n, x in y.items()}] * len(self.cells))
         zeros = jnp.zeros_like(times)
         return _Swarm(
             walk,
@@ -121,6 +117,7 @@ class _Turn(eqx.Module):
             jnp.zeros(self.tile.size, times.dtype),
             Pass(zeros.at[0].set(density), zeros + self.tile.size, zeros),
             [jnp.broadcast_to(x[:, None], (len(times), len(x), self.kept)) for x in means],
+            jnp.zeros((len(times), len(self.cells)), times.dtype),
         )
 
     def __call__(self, swarm: _Swarm) -> _Swarm:
@@ -134,7 +131,7 @@ class _Turn(eqx.Module):
     def _weigh(self, swarm: _Swarm) -> _Swarm:
         row, state, count = swarm.walk.interval, swarm.walk.state, self.tile.size
         views = [state.y | {n: state.y[n] + x for n, x in past.items()} for past in swarm.carried]
-        density, means = jax.vmap(self._judge, (None, -1), -1)(row, views)
+        density, means, negative = jax.vmap(self._judge, (None, -1), -1)(row, views)
         failed = jax.vmap(self.tile.walker.failed, -1)(state) | ~(density < jnp.inf)
         possible = ~failed & (density > -jnp.inf)
         alive = possible.any()
@@ -144,8 +141,8 @@ class _Turn(eqx.Module):
         before = self.discount * swarm.score
         after = before + jnp.where(possible, density - peak, 0)
         weights = jnp.where(possible | ~alive, jnp.exp(after), 0)
-        # log Σ exp(before) is log(count) in value, and has the derivative of the mean.
-        conditional = peak + jnp.log(weights.mean()) - before.mean()
+        # The last term is 0 in value, but not in its derivatives.
+        conditional = peak + jnp.log(weights.mean()) - jnp.log1p(jnp.expm1(before).mean())
         weights = lax.stop_gradient(weights)
         ancestors = systematic(weights, self.offsets[row])
 
@@ -165,20 +162,16 @@ class _Turn(eqx.Module):
             jnp.where(alive, weights.sum() ** 2 / jnp.sum(weights**2), 0),
             failed.sum().astype(weights.dtype),
         )
-        shown = ancestors[_spaced(self.kept, count, self.offsets[row])]
+        shown = ancestors[spaced(self.kept, count, self.offsets[row])]
         found, means = jax.tree.map(
             lambda rows, new: rows.at[row].set(new),
             (swarm.found, swarm.means),
             (now, [mean[:, shown] for mean in means]),
         )
         score = inherit(after - lax.stop_gradient(after))
-        return _Swarm(swarm.walk._replace(state=state), inherit(carried), score, found, means)
-
-
-def _spaced(size: int, count: int, offset: Scalar) -> Int32[Array, " size"]:
-    """`size` of `count` particles, evenly spread, each as likely as any other."""
-    places = (jnp.arange(size, dtype=offset.dtype) + offset) * (count / max(size, 1))
-    return jnp.minimum(places.astype(jnp.int32), count - 1)
+        negative = swarm.negative.at[row].set(negative.mean(-1, dtype=weights.dtype))
+        walk = swarm.walk._replace(state=state)
+        return _Swarm(walk, inherit(carried), score, found, means, negative)
 
 
 class ParticleFilter(eqx.Module):
@@ -209,11 +202,15 @@ class ParticleFilter(eqx.Module):
     def __call__(self, case: Case, key: PRNGKeyArray) -> Pass:
         return self._run(case, key, 0).found
 
+    def negative_totals(self, case: Case, key: PRNGKeyArray) -> Float[Array, "times observations"]:
+        """The share of the particles whose negative total was observed as 0."""
+        return self._run(case, key, 0).negative
+
     def cloud(self, case: Case, key: PRNGKeyArray, size: int) -> tuple[Pass, Cloud]:
         filtering, choosing = jax.random.split(key)
         swarm = self._run(case, filtering, size)
         offset = jax.random.uniform(choosing, dtype=self.discount.dtype)
-        shown, y = _spaced(size, self.engine.size, offset), swarm.walk.state.y
+        shown, y = spaced(size, self.engine.size, offset), swarm.walk.state.y
         last = {name: y[name][:, shown] for name in self.engine.structure.sizes}
         return swarm.found, Cloud(swarm.means, last)
 

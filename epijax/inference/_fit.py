@@ -25,6 +25,7 @@ from epijax.inference._problem import (
 )
 from epijax.inference._space import Space, make_space
 from epijax.inference._surface import Surface
+from epijax.inference._work import MOST_IN_A_FIT, check_work
 from epijax.io._scenario import Scenario
 from epijax.io._schema import FitSection
 from epijax.models._model import AbstractModel
@@ -120,6 +121,10 @@ def fit(
         particles,
         discount,
     )
+
+    if not problem.exact:
+        first = surface.cases(space.origin)
+        check_work(problem, first, problem.step_for(first), MOST_IN_A_FIT)
 
     with stages("Fitting") as (say, _):
 

@@ -1,6 +1,8 @@
 """`forecast`: onward from the filtered state, with parameter, process and observation uncertainty."""
 
+import dataclasses
 import datetime
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -20,11 +22,15 @@ from epijax.inference._fitted import Fit
 from epijax.inference._forecast_result import BATCHES, Forecast
 from epijax.inference._problem import Initial, Kernel, Observations, Problem, check_particles, pose
 from epijax.inference._records import Cells, Record
+from epijax.inference._run_doubts import doubts_of_scheme, doubts_of_totals, once_each
 from epijax.inference._space import Space
+from epijax.inference._totals import NOTABLE, negative_totals, noisy_flows, observed_mean
 from epijax.inference._transitions import Transitions
+from epijax.inference._work import check_work, refusal
 from epijax.io._scenario import Scenario
 from epijax.models._arrays import as_array
 from epijax.models._dynamics import Dynamics
+from epijax.models._flows import State
 from epijax.models._knobs import INITIAL, Case, Knob
 from epijax.models._model import AbstractModel
 from epijax.models._observe import EXACT, Observe, check_observations
@@ -36,6 +42,9 @@ from epijax.solve._ensemble import check_count
 from epijax.solve._grid import check_positive, make_grid
 from epijax.solve._jobs import Job, batch_size
 from epijax.solve._loops import repeat
+from epijax.solve._scheme_doubts import scheme_doubts
+from epijax.solve._stepper import Stepper
+from epijax.solve._workload import MANY_STEPS, MOST_STEPS, exceeds, explain_steps
 
 MAX_TIMES = 100_000
 _PATHS = 16  # from each draw of the parameters
@@ -72,26 +81,34 @@ class _Onward(eqx.Module):
             name: y[:, 1:] if name in sizes else jnp.diff(y, axis=1)
             for name, y in walked.each.items()
         }
-        means = [
-            jax.vmap(jax.vmap(lambda t, x, c=c, o=o: c.gauge.mean(o, t, x)), (None, 0))(
-                tile.grid.times[1:], x
+        means, negative = [], []
+        for entry, cells in zip(case.observe, self.cells, strict=True):
+            one = functools.partial(observed_mean, entry, cells.gauge, self.engine.structure)
+            mean, raised = jax.vmap(jax.vmap(one), (None, 0))(tile.grid.times[1:], x)
+            means.append(mean)
+            negative.append(
+                raised.any(-1) if noisy_flows(cells.gauge, self.engine.structure) else None
             )
-            for o, c in zip(case.observe, self.cells, strict=True)
-        ]
         failed = walked.failed | ~jnp.isfinite(found.conditional.sum())
         for entry, mean in zip(case.observe, means, strict=True):
             if entry.distribution in NAMED and not NAMED[entry.distribution].signed:
-                # The total of a noisy flow can be negative, and then no count can be drawn.
+                # A level can be negative in some models, and then no count can be drawn.
                 failed = failed | ~jnp.all((mean >= 0) & (mean < _LARGEST_MEAN), (1, 2))
         return (
             failed,
             {name: x[name] for name in sizes},
             means,
             [own_parameters(o) for o in case.observe],
+            negative,
         )
 
 
-_onward = Job(_Onward.__call__)
+def _with_totals(onward: _Onward, item: tuple[Array, Array]) -> tuple:
+    return onward(item)
+
+
+# A checkpoint knows pieces by their job's name, and those that hold negative totals are longer.
+_onward, _onward_with_totals = Job(_Onward.__call__), Job(_with_totals)
 
 
 def _reported(
@@ -186,6 +203,7 @@ def forecast(
         series = check_count("series", series, len(problem.cases) - 1, least=0)
         space, points, case = None, np.zeros((draws, 0)), problem.cases[series]
         dt, particles = problem.step_for(problem.cases), particles or 2000
+        check_work(problem, problem.cases, dt)
 
     record, kernel = (
         problem.records[series],
@@ -201,8 +219,7 @@ def forecast(
     later, knobs = _changed(case, changes or {})
     check_covered(later.model, times[0], times[-1])
     dynamics = Dynamics.of(later.model, lean=True)
-    if knobs or problem.exact:
-        dt = min(dt, float(default_step(dynamics, state, times[0], times[-1], problem.solver)))
+    dt = _step_ahead(problem, dynamics, state, times, dt, bool(knobs))
     needed = 3 * draws * _PATHS * len(times) * sum(dynamics.structure.sizes.values()) * 8
     if needed > 0.5 * _devices.host_memory():
         raise InputError(
@@ -215,8 +232,55 @@ def forecast(
     )
     with progress("Forecasting", draws) as advance:
         items = points.astype(dtype), np.arange(draws, dtype=np.uint32)
-        found = _onward(onward, items, batch_size(max(kernel.particles, 64), draws), advance)
-    return _gathered(problem, series, times[1:], rng, *found)
+        size = batch_size(max(kernel.particles, 64), draws)
+        noisy = any(noisy_flows(cells.gauge, problem.structure) for cells in record.cells)
+        job = _onward_with_totals if noisy else _onward
+        *found, negative = job(onward, items, size, advance)
+    result = _gathered(problem, series, times[1:], rng, *found)
+    failed, states = found[:2]
+    # The state at the first forecast stands for that at the last observation.
+    state = {name: jnp.asarray(x[~failed][:, 0].mean(0)) for name, x in states.items()}
+    alone = dataclasses.replace(problem, records=(record,))
+    notes = _doubts_of_totals(alone, case, [x if x is None else x[~failed] for x in negative])
+    notes = notes or doubts_of_totals(alone, [case], [kernel])
+    notes += doubts_of_scheme(alone, [case], [kernel])
+    notes += scheme_doubts(Stepper(dynamics, problem.solver), state, engine.grid)
+    for note in once_each(notes):
+        warn(note)
+    return result
+
+
+def _step_ahead(
+    problem: Problem, dynamics: Dynamics, y: State, times: np.ndarray, dt: float, changed: bool
+) -> float:
+    """The filter's step `dt`, or a shorter one if the model has `changed` and needs it."""
+    needed = math.inf
+    if changed or problem.exact:
+        needed = float(default_step(dynamics, y, times[0], times[-1], problem.solver))
+    chosen, past = problem.dt is None or needed < dt, problem.records[0].times
+    told = not needed < dt and exceeds(MANY_STEPS, past[-1], dt, len(past) - 1)
+    dt = float(np.fmin(dt, needed))
+    run = times[-1] - times[0], dt, len(times) - 1
+    if chosen and exceeds(MANY_STEPS, *run):
+        reason = explain_steps(dynamics, y, times[0], times[-1], dt)
+        if problem.dt is None and exceeds(MOST_STEPS, *run):
+            raise refusal(reason, MOST_STEPS)
+        if not told:
+            warn(reason)
+    return dt
+
+
+def _doubts_of_totals(problem: Problem, case: Case, negative: list[np.ndarray | None]) -> list[str]:
+    """`negative` says of each observation, by path and time, whether its total was."""
+    return [
+        negative_totals(
+            entry,
+            noisy_flows(cells.gauge, problem.structure),
+            f"on up to {share:.0%} of the forecast's paths at one time",
+        )
+        for entry, cells, x in zip(case.observe, problem.records[0].cells, negative, strict=True)
+        if x is not None and (share := x.mean(0).max()) > NOTABLE
+    ]
 
 
 def _balanced(rng: np.random.Generator, count: int, size: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """`log_likelihood` and its result."""
 
+import dataclasses
 import datetime
 import math
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from epijax._errors import listing, warn
 from epijax._progress import progress
 from epijax._results import draw, estimate, plain
 from epijax._tracing import detach, has_tracer, is_eager
+from epijax.inference._curvature import refusing_kinks, undiscounted_curvature
 from epijax.inference._filter import Pass
 from epijax.inference._problem import (
     Initial,
@@ -27,13 +29,17 @@ from epijax.inference._problem import (
     pose,
 )
 from epijax.inference._records import rows_at, spell_time
+from epijax.inference._rounding import rounding_doubts
+from epijax.inference._run_doubts import doubts_of_scheme, doubts_of_totals
 from epijax.inference._transitions import Transitions, doubt_of_density
+from epijax.inference._work import check_work
 from epijax.io._scenario import Scenario
 from epijax.models._knobs import Case
 from epijax.models._model import AbstractModel
 from epijax.solve._brownian import check_key
 from epijax.solve._ensemble import check_count
 from epijax.solve._jobs import Job, batch_size
+from epijax.solve._positive import Positive
 from epijax.solve._stepper import Method
 
 if TYPE_CHECKING:
@@ -93,20 +99,24 @@ class Likelihood(eqx.Module):
 
 def _pooled(runs: Pass) -> tuple[Array, ...]:
     """A series' log-likelihood from independent runs, whose likelihoods are each unbiased."""
-    count, running = len(runs.conditional), jnp.cumsum(runs.conditional, 1)
-    fixed, totals = detach(runs.conditional), detach(running[:, -1])
+    count, fixed = len(runs.conditional), detach(runs.conditional)
     if count == 1:
-        zero = jnp.zeros_like(totals[0])
+        zero = jnp.zeros_like(fixed[0, 0])
         return runs.conditional.sum(), zero, zero, runs.conditional[0], jnp.zeros_like(fixed[0])
-    pooled = logsumexp(running, 0) - math.log(count)
+    # What the runs share is set aside, so that a long sum keeps the digits in which they differ.
+    shared = jnp.where(jnp.isfinite(fixed.max(0)), fixed.max(0), 0)
+    own = runs.conditional - shared[None]
+    usual = jnp.nan_to_num(detach(own).mean(0), nan=0, neginf=0)
+    shared, running = shared + usual, jnp.cumsum(own - usual[None], 1)
+    pooled, totals = logsumexp(running, 0) - math.log(count), detach(running[:, -1])
     # From a collapse on, the differences are undefined, but each time's own estimate stands.
-    by_time = jnp.diff(pooled, prepend=0)
+    by_time = shared + jnp.diff(pooled, prepend=0)
     by_time = jnp.where(jnp.isfinite(by_time), by_time, logsumexp(fixed, 0) - math.log(count))
     # The jackknife, which unlike the delta method sees when one run outweighs the rest.
     others = logsumexp(jnp.where(jnp.eye(count, dtype=bool), -jnp.inf, totals[None]), 1)
     variance = (count - 1) * jnp.var(others)
     return (
-        pooled[-1],
+        shared.sum() + pooled[-1],
         variance,
         totals.std(ddof=1),
         by_time,
@@ -171,6 +181,17 @@ def _doubts_of_reporting(case: Case) -> list[str]:
     ]
 
 
+def _failures(problem: Problem, count: int) -> str:
+    remedy = "Check that no rate is negative or undefined"
+    if not isinstance(problem.solver, Positive):
+        remedy = 'Use the method "positive" or a smaller dt, and check that no rate is negative'
+    if any(callable(o.distribution) or callable(o.of) for o in problem.cases[0].observe):
+        remedy += ", and that your own `of` or density gives a number for every state, 0 included"
+    return (
+        f"{count:,} time(s) a particle turned negative or non-finite, and got no weight. {remedy}."
+    )
+
+
 def doubts(
     problem: Problem, cases: Sequence[Case], kernels: Sequence[Kernel], found: Likelihood
 ) -> list[str]:
@@ -200,10 +221,7 @@ def doubts(
             "low by more than its standard error shows. Take more particles."
         )
     if found.failed_particles:
-        notes.append(
-            f"{int(found.failed_particles):,} time(s) a particle turned negative or non-finite, and got "
-            'no weight. Use the method "positive" or a smaller dt, and check that no rate is negative.'
-        )
+        notes.append(_failures(problem, int(found.failed_particles)))
     if problem.exact and not np.any(found.conditional):
         notes.append(
             "No noise acts on any of these states, so the data were not used and the log-likelihood "
@@ -212,7 +230,10 @@ def doubts(
     pairs = zip(kernels, cases, strict=True)
     sparse = (doubt_of_density(k, case) for k, case in pairs if isinstance(k, Transitions))
     notes += next(filter(None, sparse), [])
-    return notes
+    by_series = [np.asarray(found.conditional)[found.series == k] for k in range(len(kernels))]
+    notes += rounding_doubts(problem, cases, kernels, by_series, float(found.stderr))
+    notes += doubts_of_totals(problem, cases, kernels)
+    return notes + doubts_of_scheme(problem, cases, kernels)
 
 
 def _pass(shared: tuple[Kernel, Case, PRNGKeyArray], number: Array) -> Pass:
@@ -249,7 +270,8 @@ def log_likelihood(
         observe: an `Observe` for each column.
         particles, replicates: the filter's size, and how many independent runs are averaged.
         discount: the α of the MOP-α gradient. With 1 the gradient is consistent; a smaller one
-            trades some bias for less variance. The value does not depend on it.
+            trades some bias for less variance. The value does not depend on it, and second
+            derivatives always take 1.
         start, time_unit: for data with dates, the date of time 0 and a unit such as "day".
     """
     problem = pose(model, initial, observe, dt, method, start, time_unit).with_data(data)
@@ -260,18 +282,22 @@ def log_likelihood(
         check_count("replicates", replicates, 10_000),
     )
     step = None if problem.exact else problem.step_for(problem.cases)
-    kernels, runs = problem.kernels(particles, step, check_discount(discount)), []
+    check_work(problem, problem.cases, step)
+    discount = undiscounted_curvature(check_discount(discount), (problem.cases, problem.records))
+    kernels, runs = problem.kernels(particles, step, discount), []
     count = replicates if problem.random else 1
     with progress("Filtering", count * len(kernels)) as advance:
         for index, (kernel, case) in enumerate(zip(kernels, problem.cases, strict=True)):
             numbers = np.arange(index * count, (index + 1) * count, dtype=np.uint32)
             size = batch_size(kernel.particles, count)
-            runs.append(_passes((kernel, case, key), numbers, size, advance))
+            run = _passes((kernel, case, key), numbers, size, advance)
+            runs.append(run._replace(conditional=refusing_kinks(problem, run.conditional)))
     found = summarise(runs, kernels, rows_with_data(problem))
     if problem.random and count == 1:  # one run cannot show its own error
         unknown = jnp.full_like(found.stderr, jnp.nan), jnp.full_like(found.conditional, jnp.nan)
         found = eqx.tree_at(lambda f: (f.stderr, f.conditional_stderr), found, unknown)
     if is_eager(detach((found, kernels, problem.cases))):
+        problem = dataclasses.replace(problem, records=detach(problem.records))
         for doubt in doubts(problem, detach(problem.cases), detach(kernels), detach(found)):
             warn(doubt)
     return found

@@ -71,14 +71,15 @@ class Problem:
         known = [labels for labels in (*own, self.groups) if labels and len(labels) == size]
         return known[0] if known else ["all"] if size == 1 else [str(k) for k in range(size)]
 
+    def step_of(self, case: Case, record: Record) -> Any:
+        dynamics = Dynamics(case.model, self.structure)
+        return default_step(dynamics, case.initial, 0, record.times[-1], self.solver)
+
     def step_for(self, cases: Sequence[Case]) -> Any:
         """The step that was asked for, or else the shortest that `cases` need."""
         if self.dt is not None:
             return self.dt
-        steps = [
-            default_step(Dynamics(model, self.structure), initial, 0, record.times[-1], self.solver)
-            for (model, initial, _), record in zip(cases, self.records, strict=True)
-        ]
+        steps = [self.step_of(*pair) for pair in zip(cases, self.records, strict=True)]
         return jnp.stack(steps).min() if known(steps[0]) is None else float(min(steps))
 
     def kernels(self, particles: int, dt: Any, discount: Any = 1.0) -> list[Kernel]:

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from epijax._errors import InputError, listing, warn
 from epijax._tracing import has_tracer
+from epijax.inference._distributions import log_ratio
 from epijax.inference._filter import Cloud, Pass
 from epijax.inference._records import Record, rows_at
 from epijax.models._dynamics import Dynamics
@@ -79,15 +80,18 @@ class Transitions(eqx.Module):
         names = sorted(self.structure.sizes, key=lambda name: name not in self.structure.infected)
         return jnp.concatenate([y[name] for name in names])
 
-    def _scaled(self, y: State) -> Flat:
-        x = self._flat(y)
-        return jnp.log(jnp.where(x > 0, x, 1)) if self._logarithmic else x
+    def _change(self, y: State, start: State) -> Flat:
+        """Taken from the start, since the logarithm of a large count has few digits to spare."""
+        x, origin = self._flat(y), self._flat(start)
+        if not self._logarithmic:
+            return x - origin
+        return log_ratio(jnp.where(x > 0, x, 1), jnp.where(origin > 0, origin, 1))
 
     def _one(self, dynamics: Dynamics, t: Scalar, h: Scalar, y: State, end: State) -> Scalar:
         stepper, width = Stepper(dynamics, Positive()), self.structure.width
         axes = _REACH * jnp.sqrt(h) * jnp.eye(width, dtype=h.dtype)
         increments = jnp.concatenate([jnp.zeros((1, width), h.dtype), axes, -axes])
-        ends = jax.vmap(lambda dw: self._scaled(stepper(t, h, y, None, dw)[0]))(increments)
+        ends = jax.vmap(lambda dw: self._change(stepper(t, h, y, None, dw)[0], y))(increments)
         centre, up, down = ends[0], ends[1 : width + 1], ends[width + 1 :]
         mean = centre + jnp.sum(up + down - 2 * centre[None], 0) / (2 * _REACH**2)
         slopes = (up - down) / (2 * _REACH)
@@ -100,11 +104,12 @@ class Transitions(eqx.Module):
         used = _independent(jnp.matmul(kicks.T, kicks, precision="highest"))
         slopes = jnp.where(used[None], slopes, 0)
         covariance = jnp.matmul(slopes.T, slopes, precision="highest") + jnp.diag(~used)
-        root, seen = jnp.linalg.cholesky(covariance), self._scaled(end)
+        root, seen = jnp.linalg.cholesky(covariance), self._change(end, y)
         z = solve_triangular(root, jnp.where(used, seen - mean, 0), lower=True)
         terms = -(z**2 + math.log(2 * math.pi)) / 2 - jnp.log(jnp.diag(root))
         if self._logarithmic:
-            terms = jnp.where(self._flat(end) > 0, terms - seen, -jnp.inf)
+            x = self._flat(end)
+            terms = jnp.where(x > 0, terms - jnp.log(jnp.where(x > 0, x, 1)), -jnp.inf)
         return jnp.sum(jnp.where(used, terms, 0))
 
     def __call__(self, case: Case, key: PRNGKeyArray) -> Pass:

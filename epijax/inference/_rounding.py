@@ -1,0 +1,124 @@
+"""Whether float32 is too coarse for a log-likelihood. The estimate is our own.
+
+The densities are good to rounding, but the mean μ that they are given is not. A relative error δ in
+it moves an observation's log-density by about δ z μ/sd, where z is the residual in standard
+deviations. For exact data the error is measured instead, against float64.
+"""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.inference._distributions import NAMED, own_parameters
+from epijax.inference._filter import ParticleFilter
+from epijax.inference._problem import Kernel, Problem
+from epijax.inference._records import Column, Record, rows_at
+from epijax.inference._transitions import Transitions
+from epijax.models._knobs import Case
+from epijax.models._observe import Observe
+
+_EPS = float(np.finfo(np.float32).eps)
+_MEAN_ERROR = 8 * _EPS  # rounding in a rate, multiplied over the e-folds of an outbreak
+_STEP_ERROR = _EPS / 4  # of each step, which add as a random walk
+_MATERIAL = 0.02  # in the log-likelihood, which is the precision of a fit's
+_OF_MISFIT = 1e-3  # the share of a poor fit's shortfall that is of no consequence
+_NUDGE = 1e-4  # of the mean, to find the width of a density of the user's own
+
+
+def _own_density(observe: Observe, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """At a mean of `y`: the density, μ/sd, and the function's own error in float32."""
+    density = observe.distribution
+    assert callable(density)
+
+    def at(factor: float, dtype: type) -> np.ndarray:
+        p = {name: jnp.asarray(x, dtype) for name, x in own_parameters(observe).items()}
+        rows = jnp.asarray(y, dtype), jnp.asarray(y * factor, dtype)
+        return np.asarray(jax.vmap(lambda y, mean: density(y, mean, **p))(*rows), float)
+
+    with jax.enable_x64(True):
+        down, peak, up = (at(1 + h, np.float64) for h in (-_NUDGE, 0, _NUDGE))
+    return peak, np.sqrt(np.abs(2 * peak - up - down)) / _NUDGE, np.abs(at(1, np.float32) - peak)
+
+
+def _cells(observe: Observe, column: Column) -> np.ndarray:
+    """By row: the highest log-density that any mean gives, Σ (μ/sd)², and any further error."""
+    lower, upper = (np.asarray(x, float) for x in (column.lower, column.upper))
+    y, exact = np.where(np.isfinite(upper), upper, lower), lower == upper
+    if callable(observe.distribution):
+        peak, sharpness, error = _own_density(observe, y)
+    else:
+        law = NAMED[observe.distribution]
+        sd = law.sd(y, jax.device_get(own_parameters(observe)))
+        peak, sharpness = np.where(exact, -np.log(np.sqrt(2 * np.pi) * sd), 0), np.abs(y) / sd
+        # The ends of a narrow range may round to other ends, or to one.
+        width, rounded = upper - lower, upper.astype(np.float32) - lower.astype(np.float32)
+        error = np.abs(rounded - width) / (width + law.counts)
+    return np.nan_to_num([peak, sharpness**2, error], posinf=0, neginf=0).sum(-1)
+
+
+def _estimated(
+    record: Record, case: Case, kernel: ParticleFilter, conditional: np.ndarray
+) -> tuple[float, float]:
+    """A filter's error, and how far its log-likelihood falls short of the highest possible."""
+    rows = [rows_at(record.times, column.times) for column in record.columns]
+    sums = np.zeros((3, len(record.times)))
+    for entry, column, own in zip(case.observe, record.columns, rows, strict=True):
+        sums[:, own] += _cells(entry, column)
+    seen = np.unique(np.concatenate(rows))
+    peak, squares, further = sums[:, seen]
+    misfit = np.maximum(peak - conditional, 0)
+    steps = np.r_[0, np.cumsum(kernel.engine.grid.counts)][seen]
+    errors = np.hypot(_MEAN_ERROR, _STEP_ERROR * np.sqrt(steps)) * np.sqrt(squares)
+    errors *= np.sqrt(1 + 2 * misfit) + errors / 2
+    return float(np.linalg.norm(errors + further)), float(misfit.sum())
+
+
+@eqx.filter_jit
+def _transition_densities(kernel: Transitions, case: Case) -> jax.Array:
+    return kernel(case, jax.random.key(0)).conditional
+
+
+def _in_float64(record: Record, case: Case, kernel: Transitions) -> float:
+    rows = np.asarray(kernel.rows)
+    states = {}
+    for entry, column in zip(case.observe, record.columns, strict=True):
+        own = np.searchsorted(rows_at(record.times, column.times), rows)
+        states[str(entry.of)] = np.asarray(column.lower, float)[own]
+    wide = Transitions(record.times, np.diff(record.times[rows]), states, rows, kernel.structure)  # pyright: ignore[reportArgumentType]
+    case = jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_inexact_array(x) else x, case)
+    with jax.enable_x64(True):
+        return float(np.sum(np.asarray(_transition_densities(wide, case))))
+
+
+def rounding_doubts(
+    problem: Problem,
+    cases: Sequence[Case],
+    kernels: Sequence[Kernel],
+    conditionals: Sequence[np.ndarray],
+    stderr: float,
+) -> list[str]:
+    """`conditionals` are each series' log-likelihoods, at the times that hold data."""
+    if conditionals[0].dtype != np.float32:
+        return []
+    value = sum(x.sum(dtype=float) for x in conditionals)
+    error, misfit = _EPS / 2 * np.nan_to_num(abs(value), posinf=0), 0.0
+    with np.errstate(all="ignore"):
+        for record, case, kernel, found in zip(
+            problem.records, cases, kernels, conditionals, strict=True
+        ):
+            if isinstance(kernel, Transitions):
+                error += abs(_in_float64(record, case, kernel) - found.sum(dtype=float))
+            else:
+                own, short = _estimated(record, case, kernel, found)
+                error, misfit = np.hypot(error, own), misfit + short
+    # Data that the model cannot give in any precision make this NaN, and have their own warning.
+    if not error > max(_MATERIAL, np.nan_to_num(stderr), _OF_MISFIT * misfit):
+        return []
+    return [
+        f"In float32 this log-likelihood may be off by about {error:.2g}: the data are sharper, or "
+        "the terms larger, than its seven digits can follow. Use float64: call "
+        'jax.config.update("jax_enable_x64", True) before making the model, or leave out --float32.'
+    ]
