@@ -83,6 +83,8 @@ def _remainder(apply: Callable, x: Pair, by: Pair) -> Pair:
 
 
 def _equal(apply: Callable, a: Pair, b: Pair) -> Pair:
+    if a is b:  # the test for NaN
+        return _hull(*_rising(apply, a, a))
     nearest = jnp.clip(b[0], *a)
     return _hull(*_corners(apply, a, b), apply(nearest, jnp.clip(nearest, *b)))
 

@@ -219,6 +219,16 @@ def test_an_average_under_grad_and_vmap():
 
 
 @pytest.mark.slow
+def test_the_average_of_a_window_of_min_and_max_and_its_slope():
+    window = "min(1, max(d - d, 1e4*(d - abs(sin(pi*(t - 0.3))))))"
+    flows = [("S", "I!", "I"), ("I", "S", "2"), ("S", "V", window)]
+    model = custom(flows, {"d": 0.05}, {"S": 1, "I": 0, "V": 0}, period=1)
+    mean, slope = jax.value_and_grad(lambda d: mean_vaccination(turned(model, d=d)))(0.05)
+    assert mean == pytest.approx(2 / np.pi * np.arcsin(0.05 - 5e-5), rel=1e-6)
+    assert slope == pytest.approx(2 / np.pi / np.sqrt(1 - 0.05**2), rel=1e-3)
+
+
+@pytest.mark.slow
 def test_a_cycle_with_too_many_features_is_refused_or_nan():
     def r0(model):
         return ej.r0(model, {"S": 1})
