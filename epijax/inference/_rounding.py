@@ -2,10 +2,12 @@
 
 The densities are good to rounding, but the mean μ that they are given is not. A relative error δ in
 it moves an observation's log-density by about δ z μ/sd, where z is the residual in standard
-deviations. For exact data the error is measured instead, against float64.
+deviations. Without Monte Carlo error, what the steps add is measured against float64: for exact data
+always, and for a model without noise if it could matter.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,6 +25,7 @@ from epijax.models._observe import Observe
 _EPS = float(np.finfo(np.float32).eps)
 _MEAN_ERROR = 8 * _EPS  # rounding in a rate, multiplied over the e-folds of an outbreak
 _STEP_ERROR = _EPS / 4  # of each step, which add as a random walk
+_WORST_STEP_ERROR = _EPS  # of each step, if all lean the same way
 _MATERIAL = 0.02  # in the log-likelihood, which is the precision of a fit's
 _OF_MISFIT = 1e-3  # the share of a poor fit's shortfall that is of no consequence
 _NUDGE = 1e-4  # of the mean, to find the width of a density of the user's own
@@ -59,10 +62,10 @@ def _cells(observe: Observe, column: Column) -> np.ndarray:
     return np.nan_to_num([peak, sharpness**2, error], posinf=0, neginf=0).sum(-1)
 
 
-def _estimated(
+def _of_filter(
     record: Record, case: Case, kernel: ParticleFilter, conditional: np.ndarray
 ) -> tuple[float, float]:
-    """A filter's error, and how far its log-likelihood falls short of the highest possible."""
+    """The error, and how far the log-likelihood falls short of the highest possible."""
     rows = [rows_at(record.times, column.times) for column in record.columns]
     sums = np.zeros((3, len(record.times)))
     for entry, column, own in zip(case.observe, record.columns, rows, strict=True):
@@ -71,26 +74,42 @@ def _estimated(
     peak, squares, further = sums[:, seen]
     misfit = np.maximum(peak - conditional, 0)
     steps = np.r_[0, np.cumsum(kernel.engine.grid.counts)][seen]
-    errors = np.hypot(_MEAN_ERROR, _STEP_ERROR * np.sqrt(steps)) * np.sqrt(squares)
-    errors *= np.sqrt(1 + 2 * misfit) + errors / 2
-    return float(np.linalg.norm(errors + further)), float(misfit.sum())
+
+    def errors(relative: Any) -> np.ndarray:
+        shift = relative * np.sqrt(squares)  # in standard deviations
+        return shift * (np.sqrt(1 + 2 * misfit) + shift / 2) + further
+
+    if kernel.engine.structure.channels:
+        stepping = np.linalg.norm(errors(_STEP_ERROR * np.sqrt(steps)) - further)
+    elif errors(_MEAN_ERROR + _WORST_STEP_ERROR * steps).sum() > _MATERIAL:
+        lengths = np.diff(record.times) / np.asarray(kernel.engine.grid.counts)
+        wide = eqx.tree_at(lambda k: k.engine.grid.lengths, kernel, lengths)
+        stepping = _in_float64(wide, case) - conditional.sum(dtype=float)
+    else:
+        stepping = 0
+    return float(np.hypot(np.linalg.norm(errors(_MEAN_ERROR)), stepping)), float(misfit.sum())
 
 
 @eqx.filter_jit
-def _transition_densities(kernel: Transitions, case: Case) -> jax.Array:
+def _conditional(kernel: Kernel, case: Case) -> jax.Array:
     return kernel(case, jax.random.key(0)).conditional
 
 
-def _in_float64(record: Record, case: Case, kernel: Transitions) -> float:
+def _in_float64(kernel: Kernel, case: Case) -> float:
+    wide = jax.tree.map(
+        lambda x: np.asarray(x, float) if eqx.is_inexact_array(x) else x, (kernel, case)
+    )
+    with jax.enable_x64(True):
+        return float(np.sum(np.asarray(_conditional(*wide))))
+
+
+def _unrounded(record: Record, case: Case, kernel: Transitions) -> Transitions:
     rows = np.asarray(kernel.rows)
     states = {}
     for entry, column in zip(case.observe, record.columns, strict=True):
         own = np.searchsorted(rows_at(record.times, column.times), rows)
         states[str(entry.of)] = np.asarray(column.lower, float)[own]
-    wide = Transitions(record.times, np.diff(record.times[rows]), states, rows, kernel.structure)  # pyright: ignore[reportArgumentType]
-    case = jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_inexact_array(x) else x, case)
-    with jax.enable_x64(True):
-        return float(np.sum(np.asarray(_transition_densities(wide, case))))
+    return Transitions(record.times, np.diff(record.times[rows]), states, rows, kernel.structure)  # pyright: ignore[reportArgumentType]
 
 
 def rounding_doubts(
@@ -110,9 +129,10 @@ def rounding_doubts(
             problem.records, cases, kernels, conditionals, strict=True
         ):
             if isinstance(kernel, Transitions):
-                error += abs(_in_float64(record, case, kernel) - found.sum(dtype=float))
+                wide = _in_float64(_unrounded(record, case, kernel), case)
+                error += abs(wide - found.sum(dtype=float))
             else:
-                own, short = _estimated(record, case, kernel, found)
+                own, short = _of_filter(record, case, kernel, found)
                 error, misfit = np.hypot(error, own), misfit + short
     # Data that the model cannot give in any precision make this NaN, and have their own warning.
     if not error > max(_MATERIAL, np.nan_to_num(stderr), _OF_MISFIT * misfit):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import epijax as ej
 from epijax.inference._distributions import NAMED
@@ -197,3 +197,23 @@ def test_exact_data_agree_with_float64_or_warn():
     a, b = np.transpose(states)
     wanted, found, told = both(lambda: exact(Chain(True), times / 100, A=a, B=b))
     assert abs(found - wanted) > 0.1 and told
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("people", [1e4, 1e7, 1e9])
+def test_rounding_over_the_steps_of_an_outbreak_is_small_or_told(people):
+    times, start = np.arange(61.0), {"S": people, "I": people * 1e-4}
+    susceptible = integrate.solve_ivp(
+        lambda t, y: 0.5 * y[0] * y[1] / people * np.array([-1, 1]) - np.array([0, 0.2 * y[1]]),
+        (0, 60), list(start.values()), t_eval=times, rtol=1e-11,
+    ).y[0]  # fmt: skip
+    counts = np.random.default_rng(0).poisson(-np.diff(susceptible))
+
+    def compute():
+        return ej.log_likelihood(
+            ej.MultigroupSIR(transmission=0.5 / people, recovery=0.2), (times[1:], counts),
+            initial=start, observe=ej.Observe("y", "infection", "poisson"), dt=0.01,
+        )  # fmt: skip
+
+    wanted, found, told = both(compute)
+    assert abs(found - wanted) > 0.005 if told else abs(found - wanted) < 0.05
