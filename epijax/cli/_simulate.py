@@ -47,7 +47,7 @@ def simulate(
     from epijax.io._scenario import output_times
     from epijax.solve._ensemble import plan
     from epijax.solve._quantiles import check_levels
-    from epijax.solve._simulate import prepare
+    from epijax.solve._simulate import prepare, warn_of_scheme
     from epijax.solve._stream import series_sizes, stream
 
     if keep not in ("paths", "final", "summary"):
@@ -81,6 +81,7 @@ def simulate(
             consumers.append(sample)
         method = method or stated.method
         walker, steps = prepare(scenario.model, scenario.initial, times, dt, method, track or ())
+        warn_of_scheme(walker, steps.grid)
         ensemble = plan(walker, steps, jax.random.key(seed), paths, kept, pool=True)
         if writer:
             size = writer.size(

@@ -1,6 +1,7 @@
 """Drift and diffusion, derived from a model's flows and noise."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
@@ -15,6 +16,7 @@ from epijax.models._arrays import shaped
 from epijax.models._flows import Flow, Noise, State, Time, total
 from epijax.models._model import AbstractModel
 from epijax.models._parameters import check_model
+from epijax.models._poles import poles, regular
 from epijax.models._schedules import resolve
 from epijax.models._structure import (
     Channel,
@@ -29,10 +31,14 @@ Vector = Float[Array, " groups"]
 Part = TypeVar("Part", Flow, Noise)
 
 
+CHANGE = "change:"
+
+
 def add_to(y: State, name: str | None, amount: Vector) -> None:
     """Add `amount` to `y[name]` if there is one. An entry without groups receives the sum."""
     if name in y:
         y[name] = y[name] + (total(amount) if y[name].shape[0] < amount.shape[0] else amount)
+        add_to(y, CHANGE + name, amount)
 
 
 def absolute(flow: Flow, value: ArrayLike | None, y: State) -> Vector:
@@ -57,7 +63,8 @@ class Dynamics(eqx.Module):
     """A model as an Itô equation.
 
     A state may hold, beside the compartments, an entry under the name of any flow. It then counts
-    what has passed along that flow.
+    what has passed along that flow. An entry under CHANGE and a compartment's name sums that
+    compartment's increments.
     """
 
     model: AbstractModel
@@ -92,16 +99,20 @@ class Dynamics(eqx.Module):
     def flows(self, t: Time, y: State) -> list[Flow]:
         """The model's flows, with every number spread over the flow's groups."""
         x = {name: y[name] for name in self.structure.sizes}
-        flows = resolve(self.model, t).flows(t, x)
-        edges = self.structure.edges
-        return [
-            _spread(
-                flow if flow.name == edge.name else dataclasses.replace(flow, name=edge.name),
-                edge.size,
-                x,
-            )
-            for flow, edge in zip(flows, edges, strict=True)
-        ]
+        model, edges = resolve(self.model, t), self.structure.edges
+
+        def tidy(flow: Flow, edge: Edge) -> Flow:
+            named = flow if flow.name == edge.name else dataclasses.replace(flow, name=edge.name)
+            return _spread(named, edge.size, x)
+
+        def flow_at(k: int, source: str, size: Vector) -> Flow:
+            return tidy(list(model.flows(t, x | {source: size}))[k], edges[k])
+
+        flows = [tidy(flow, edge) for flow, edge in zip(model.flows(t, x), edges, strict=True)]
+        for k, pole in enumerate(poles(self.model, self.structure)):
+            if pole and (source := edges[k].source):
+                flows[k] = regular(functools.partial(flow_at, k, source), x[source], pole)
+        return flows
 
     def noise(self, t: Time, y: State) -> dict[str, Noise]:
         stated = resolve(self.model, t).compartment_noise(t)

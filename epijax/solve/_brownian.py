@@ -10,12 +10,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex64, Float, Float32, PRNGKeyArray, UInt32
+from jaxtyping import Array, Complex64, Float32, PRNGKeyArray, UInt32
 
 from epijax._errors import InputError
 
@@ -92,7 +91,7 @@ def _apart(stage: Callable[[Array], Array], x: Array, always: Array) -> Array:
     tell that this one turns once.
     """
     once = (always, x)
-    return lax.while_loop(lambda c: c[0], lambda c: (jnp.array(False), stage(c[1])), once)[1]
+    return lax.while_loop(lambda c: c[0], lambda c: (jnp.zeros_like(c[0]), stage(c[1])), once)[1]
 
 
 def normals(
@@ -125,20 +124,3 @@ def lone_normals(
     """
     pairs = normals(keys, paths[: (len(paths) + 1) // 2], steps)
     return pairs.reshape(len(steps), 1, -1)[..., : len(paths)]
-
-
-class OneIncrement(diffrax.AbstractPath):
-    """A Brownian motion over a single step, whose increment has been drawn already."""
-
-    increment: Float[Array, " width"]
-
-    t0 = -math.inf  # pyright: ignore[reportAssignmentType]
-    t1 = math.inf  # pyright: ignore[reportAssignmentType]
-
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, **kwargs: Any) -> Array:
-        if kwargs.get("use_levy"):
-            raise InputError(
-                "This solver needs Lévy areas, which ensembles do not draw. "
-                "Use it in diffrax.diffeqsolve with `model.terms`."
-            )
-        return self.increment

@@ -16,6 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from epijax._errors import InputError
 from epijax._tracing import is_eager
+from epijax.solve._meshes import callers_mesh, vary_with
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -119,11 +120,14 @@ def tuned(function: Callable[..., R], donate: int | None = None) -> Callable[...
 
 
 def sharded(function: Callable[[Any, Any], R], devices: Sequence[Any]) -> Callable[[Any, Any], R]:
-    """`function(shared, items)`, with the first axis of `items` and of the result split over devices."""
-    if len(devices) == 1:
-        return function
+    """`function(shared, items)`, with the first axis of `items` and of the result split over devices.
+
+    Work that the caller has laid out on a mesh stays where it is.
+    """
 
     def run(shared: Any, items: Any) -> R:
+        if len(devices) == 1 or callers_mesh((shared, items)) is not None:
+            return function(*vary_with((), (shared, items)))
         arrays, static = eqx.partition(shared, eqx.is_array)
         return jax.shard_map(
             lambda arrays, items: function(eqx.combine(arrays, static), items),

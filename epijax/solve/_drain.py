@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from epijax._tracing import safe_divide
-from epijax.models._dynamics import Dynamics, Vector, add_to
+from epijax.models._dynamics import CHANGE, Dynamics, Vector, add_to
 from epijax.models._flows import Flow, State, Time, total
 
 Move = Callable[[State], None]
@@ -69,13 +69,15 @@ def _move(name: str, exits: list[Flow], entries: list[Flow], span: Time, at: Sta
     def move(y: State) -> None:
         present = y[name]
         y[name] = present * decay.kept + staying if entries else present * decay.kept
+        for flow, amount in zip(entries, arrivals, strict=True):
+            add_to(y, CHANGE + name, amount)
+            add_to(y, flow.name, amount)
         for flow, exposure, share in zip(exits, exposures, shares, strict=True):
             amount = present * share
             if entries:
                 amount = amount + exposure * arriving * decay.mean_of_arrivals
+            add_to(y, CHANGE + name, -amount)
             add_to(y, flow.target, amount)
-            add_to(y, flow.name, amount)
-        for flow, amount in zip(entries, arrivals, strict=True):
             add_to(y, flow.name, amount)
 
     return move

@@ -29,6 +29,7 @@ from epijax.solve._brownian import check_key, stream_keys
 from epijax.solve._devices import sharded, tuned
 from epijax.solve._grid import Grid, Steps
 from epijax.solve._loops import repeat, two_levels
+from epijax.solve._meshes import callers_mesh, vary_with
 from epijax.solve._walk import AbstractWalker, Carry, Keep, Tile, Walked, merge
 
 MAX_PATHS = 1_000_000_000
@@ -244,7 +245,7 @@ _whole = tuned(lambda tile, turns: tile.finish(_advance(tile, tile.start(), turn
 @eqx.filter_jit
 def _run_traced(first: Tile, paths: int, blocks: int | Int[Array, ""]) -> Walked:
     tiles = -(-paths // first.size)
-    devices = jax.local_devices()[:tiles]
+    devices = jax.local_devices()[: tiles if callers_mesh(first) is None else 1]
     starts = first.size * jnp.arange(len(devices) * -(-tiles // len(devices)), dtype=jnp.uint32)
 
     def on_one_device(shared: tuple[Tile, Any], starts: Array) -> Walked:
@@ -257,7 +258,8 @@ def _run_traced(first: Tile, paths: int, blocks: int | Int[Array, ""]) -> Walked
 
         # A tile past the last path has nothing in its moments.
         nothing = _finish_unwalked(eqx.tree_at(lambda tile: tile.first, first, first.paths)).pooled
-        pooled, (failed, each) = lax.scan(one_tile, lax.stop_gradient(nothing), starts)
+        nothing = vary_with(first, lax.stop_gradient(nothing))
+        pooled, (failed, each) = lax.scan(one_tile, nothing, starts)
         return Walked(failed, each, jax.tree.map(lambda x: x[None], pooled))
 
     walked = sharded(on_one_device, devices)((first, blocks), starts)

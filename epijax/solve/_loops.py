@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from epijax.solve._meshes import vary_with
+
 Carry = TypeVar("Carry")
 Body = Callable[[Carry], Carry]
 
@@ -38,6 +40,7 @@ def _scan(body: Body[Carry], carry: Carry, turns: int) -> Carry:
 
 def repeat(body: Body[Carry], carry: Carry, turns: int | Int[Array, ""], steps: int) -> Carry:
     """Apply the module `body` at least `turns` times: it must do nothing once its work is done."""
+    carry = vary_with(body, carry)
     if not isinstance(turns, int):
         return _repeat_traced(body, carry, turns)
     outer, inner = two_levels(turns, steps)

@@ -10,7 +10,7 @@ from epijax.models._dynamics import Dynamics
 from epijax.models._flows import State
 
 
-def _typical(y: State) -> State:
+def typical(y: State) -> State:
     """A state of the size of `y` with nothing special about it."""
     flat, unravel = ravel_pytree(y)
     spread = jax.random.uniform(jax.random.key(0), flat.shape, flat.dtype, 0.5, 1.5)
@@ -21,7 +21,7 @@ def _typical(y: State) -> State:
 @eqx.filter_jit
 def commutes(dynamics: Dynamics, t: Float[Array, ""], y: State) -> Bool[Array, ""]:
     """Whether the Lie bracket of two random mixtures of the noises vanishes."""
-    y = _typical(y)
+    y = typical(y)
     a, b = jax.random.normal(jax.random.key(1), (2, dynamics.structure.width), t.dtype)
 
     def along(a: Array, b: Array) -> Array:
@@ -35,7 +35,7 @@ def commutes(dynamics: Dynamics, t: Float[Array, ""], y: State) -> Bool[Array, "
 @eqx.filter_jit
 def crossings(dynamics: Dynamics, t: Float[Array, ""], y: State) -> dict[str, Bool[Array, ""]]:
     """For each noisy flow and each of its ends: does the noise go on when that end is empty?"""
-    y, found = _typical(y), {}
+    y, found = typical(y), {}
     for index, channel in enumerate(dynamics.structure.channels):
         if channel.kind != "flow":
             continue

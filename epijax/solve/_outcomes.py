@@ -19,7 +19,8 @@ from epijax.models._parameters import Values
 from epijax.models._structure import describe
 from epijax.solve._ensemble import plan, run
 from epijax.solve._grid import Steps, check_positive
-from epijax.solve._simulate import prepare, warn_of_failures
+from epijax.solve._meshes import mesh_aware
+from epijax.solve._simulate import prepare, warn_of_failures, warn_of_scheme
 from epijax.solve._stepper import Method, method_name
 from epijax.solve._summaries import Moments
 from epijax.solve._walk import Report
@@ -170,6 +171,7 @@ def caution(watcher: Watcher, result: Outcomes) -> None:
         warn("Every path starts below extinct_below, and so counts as extinct at time 0. Lower it.")
 
 
+@mesh_aware
 def outcomes(
     model: AbstractModel,
     initial: Mapping[str, Values],
@@ -192,6 +194,7 @@ def outcomes(
         levels: (low, high), for the mean times of passage from each to the other.
     """
     watcher, steps = watch(model, initial, Question(until, of, extinct_below, levels, method), dt)
+    warn_of_scheme(watcher.path, steps.grid)
     result = observe(watcher, steps, key, paths)
     caution(watcher, result)
     return result

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from epijax._errors import unknown
 from epijax.models._flows import State
 from epijax.models._structure import Structure
+from epijax.solve._rounding import Rounding, accumulate, is_narrow
 from epijax.solve._stepper import Stepper
 from epijax.solve._walk import AbstractWalker, Report, Scalar
 
@@ -32,6 +33,8 @@ class PathState(NamedTuple):
 
     averages: State
     went_negative: dict[int, Bool[Array, " groups"]]
+    # In float32: the errors of `y`, those of `averages`, and the time elapsed with its own.
+    rounding: Rounding | None = None
 
 
 class PathWalker(AbstractWalker):
@@ -50,7 +53,11 @@ class PathWalker(AbstractWalker):
         averages = {name: y[name] for name in sizes if AVERAGE + name in self.track}
         watched = () if self.structure.may_go_negative else sizes.values()
         flags = {size: jnp.zeros(size, bool) for size in watched}
-        return PathState(y, self.stepper.init(t, h, y), averages, flags)
+        if not is_narrow(t):
+            return PathState(y, self.stepper.init(t, h, y), averages, flags)
+        errors = jax.tree.map(jnp.zeros_like, (y, averages, (t, t) if averages else ()))
+        memory = self.stepper.init_compensated(t, h, y)
+        return PathState(y, memory, averages, flags, Rounding(errors))
 
     def _went_negative(self, state: PathState) -> dict[int, Bool[Array, " groups"]]:
         # One flag to a group, shared by the compartments of that size, spares a reduction.
@@ -61,12 +68,32 @@ class PathWalker(AbstractWalker):
         return flags
 
     def step(self, t: Scalar, h: Scalar, state: PathState, dw: Float[Array, " width"]) -> PathState:
+        if state.rounding is not None:
+            return self._compensated(t, h, state, state.rounding, dw)
         y, memory = self.stepper(t, h, state.y, state.memory, dw)
         averages = {
             name: mean + ((state.y[name] + y[name]) / 2 - mean) * (h / (t - self.begin + h))
             for name, mean in state.averages.items()
         }
         return PathState(y, memory, averages, self._went_negative(state))
+
+    def _compensated(
+        self, t: Scalar, h: Scalar, state: PathState, rounding: Rounding, dw: Float[Array, " width"]
+    ) -> PathState:
+        errors, of_averages, clock = rounding.errors
+        y, errors, memory = self.stepper.compensated(t, h, state.y, errors, state.memory, dw)
+        averages, left = {}, {}
+        if clock:
+            # Far from time 0, t − begin has few digits: enough only to check the sum of the steps.
+            elapsed, error = clock
+            rough, slack = t - self.begin, 8 * jnp.finfo(t.dtype).eps * (abs(t) + abs(self.begin))
+            elapsed = jnp.where(abs(elapsed - rough) <= slack, elapsed, rough)
+            clock = accumulate(elapsed, h, error, elapsed + h)
+        for name, mean in state.averages.items():
+            change = ((state.y[name] + y[name]) / 2 - mean) * (h / clock[0])
+            averages[name], left[name] = accumulate(mean, change, of_averages[name], mean + change)
+        flags = self._went_negative(state)
+        return PathState(y, memory, averages, flags, Rounding((errors, left, clock)))
 
     def report(self, t: Scalar, state: PathState) -> Report:
         return state.y | {AVERAGE + name: mean for name, mean in state.averages.items()}

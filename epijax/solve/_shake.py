@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from epijax._tracing import safe_divide
-from epijax.models._dynamics import Dynamics, Vector, add_to
+from epijax.models._dynamics import CHANGE, Dynamics, Vector, add_to
 from epijax.models._flows import State, Time, total
 from epijax.models._structure import Channel, Edge
 
@@ -44,20 +44,41 @@ def _demographic(edge: Edge, y: State, amount: Vector) -> None:
     The limit is the same in both directions, so the mean stays 0, and a compartment can reach
     exactly 0. It binds only on a compartment within one step's noise of that.
     """
-    ends = _ends(edge)
+    ends = ends_of(edge)
     held = {name: _share(y[name], edge.size) for name in ends}
-    limit = functools.reduce(jnp.minimum, held.values())
+    limit = smallest_end(edge, y)
     amount = jnp.clip(amount, -limit, limit)
     for name, sign in ends.items():
         # A fused multiply-add could leave a rounding error, of either sign, in place of the 0.
         left = held[name] + sign * amount
         emptied = (left < 16 * jnp.finfo(left.dtype).eps * held[name]) & (sign * amount < 0)
         _gather(y, name, jnp.where(emptied, 0, left))
+        add_to(y, CHANGE + name, sign * amount)
     add_to(y, edge.name, amount)
 
 
-def _ends(edge: Edge) -> dict[str, int]:
+def ends_of(edge: Edge) -> dict[str, int]:
     return {name: sign for name, sign in [(edge.source, -1), (edge.target, 1)] if name is not None}
+
+
+def smallest_end(edge: Edge, y: State) -> Vector:
+    return functools.reduce(jnp.minimum, (_share(y[name], edge.size) for name in ends_of(edge)))
+
+
+def _floor(y: State) -> float:
+    return float(jnp.finfo(next(iter(y.values())).dtype).tiny) ** 0.3
+
+
+def _off_zero(y: State) -> State:
+    """Just off zero, a noise that vanishes with a compartment has its proper ratio to it."""
+    return jax.tree.map(lambda x: x + _floor(y), y)
+
+
+def relative_noise(dynamics: Dynamics, t: Time, y: State, channel: Channel) -> State:
+    """A flow's noise as a share of each of its ends, signed as it changes them."""
+    edge, near = dynamics.structure.edges[channel.flow], _off_zero(y)
+    amplitude = dynamics.amplitudes(t, near)[dynamics.structure.channels.index(channel)]
+    return {n: sign * amplitude / _share(near[n], edge.size) for n, sign in ends_of(edge).items()}
 
 
 def _compartment(
@@ -67,10 +88,12 @@ def _compartment(
     name = channel.compartment
     noise = dynamics.noise(t, y)[name]
     factor = jnp.exp(noise.intensity * (dw - noise.intensity * (h / 2)))
+    old = y[name]
     if noise.around is None:
         y[name] = y[name] * factor
     else:
         y[name] = noise.around + (y[name] - noise.around) * factor
+    add_to(y, CHANGE + name, y[name] - old)
 
 
 def _flow(dynamics: Dynamics, t: Time, h: Time, y: State, channel: Channel, dw: Vector) -> None:
@@ -79,22 +102,18 @@ def _flow(dynamics: Dynamics, t: Time, h: Time, y: State, channel: Channel, dw: 
     For noise σSI that variable has additive noise. A flow with one end steps in its logarithm.
     """
     edge = dynamics.structure.edges[channel.flow]
-    # Just off zero, a noise that vanishes with a compartment has its proper ratio to it.
-    floor = float(jnp.finfo(dw.dtype).tiny) ** 0.3
-    near = jax.tree.map(lambda x: x + floor, y)
-    amplitude = dynamics.amplitudes(t, near)[dynamics.structure.channels.index(channel)]
+    floor, near, ratios = _floor(y), _off_zero(y), relative_noise(dynamics, t, y, channel)
     slope = dynamics.self_slope(t, near, channel)
 
     def log_factor(name: str, sign: int) -> tuple[Vector, Vector, Vector]:
-        ratio = sign * amplitude / _share(near[name], edge.size)
         # Where the noise outweighs the compartment, the equation itself would cross zero.
         # Limiting the relative noise to 1 per step keeps the factor's mean at 1.
-        limit = jax.lax.rsqrt(jnp.asarray(h, dw.dtype))
-        ratio = jnp.clip(ratio, -limit, limit)
+        limit = jax.lax.rsqrt(jnp.abs(jnp.asarray(h, dw.dtype)))
+        ratio = jnp.clip(ratios[name], -limit, limit)
         curve = sign * slope / _share(near[name], edge.size) - ratio**2
         return ratio * (dw - ratio * (h / 2)), jnp.clip(curve * h, -1, 1), ratio**2 * h
 
-    ends = _ends(edge)
+    ends = ends_of(edge)
     parts = {name: log_factor(name, sign) for name, sign in ends.items()}
     # Milstein's term is an expansion in the relative noise, and fades where that is not small.
     fade = 1 / (1 + (4 * sum(size for _, _, size in parts.values())) ** 4)
@@ -109,7 +128,14 @@ def _flow(dynamics: Dynamics, t: Time, h: Time, y: State, channel: Channel, dw: 
         scale = safe_divide(before, jnp.where(after > floor, after, 0), otherwise=1)
         new = {name: value * scale for name, value in new.items()}
     name, sign = next(iter(ends.items()))
-    add_to(y, edge.name, sign * (new[name] - old[name]))
+    moved = sign * (new[name] - old[name])
+    if CHANGE + name in y:
+        # The emptier end shows what has moved to more digits.
+        other = list(ends)[-1]
+        moved = jnp.where(old[other] < old[name], ends[other] * (new[other] - old[other]), moved)
+        for name, sign in ends.items():
+            add_to(y, CHANGE + name, sign * moved)
+    add_to(y, edge.name, moved)
     for name, value in new.items():
         _gather(y, name, value)
 

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import io
 import math
 import os
 import time
@@ -11,12 +12,14 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from epijax._errors import InputError
 from epijax.solve._devices import in_parallel, workers
 from epijax.solve._journal import Journal
 from epijax.solve._packing import fingerprint, pack, unpack
+from epijax.solve._rounding import with_rounding, without_rounding
 from epijax.solve._team import Team
 
 R = TypeVar("R")
@@ -73,6 +76,14 @@ def claim(inputs: Any) -> None:
         journal.claim(fingerprint(inputs), lanes())
 
 
+def _count_arrays(data: bytes) -> int:
+    buffer, count = io.BytesIO(data), 0
+    while buffer.tell() < len(data):
+        np.load(buffer, allow_pickle=False)
+        count += 1
+    return count
+
+
 class Draft:
     """Where a long piece keeps its state while it is unfinished."""
 
@@ -83,7 +94,11 @@ class Draft:
     def load(self, start: R) -> R:
         """What was saved last, or else `start`."""
         data = self._journal and self._journal.get(self.name)
-        return unpack(data, start) if data else start
+        if not data:
+            return start
+        if _count_arrays(data) < len(jax.tree.leaves(start)):  # it need not hold rounding errors
+            return with_rounding(unpack(data, without_rounding(start)), start)
+        return unpack(data, start)
 
     def save(self, state: PyTree) -> None:
         if self._journal is not None and (now := time.monotonic()) >= self._due:

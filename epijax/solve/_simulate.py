@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import get_args
 
+import diffrax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
@@ -14,16 +15,20 @@ from epijax.models._parameters import Values
 from epijax.models._schedules import check_covered
 from epijax.solve._default_step import default_step
 from epijax.solve._ensemble import plan, run
-from epijax.solve._grid import Steps, check_times, make_grid
-from epijax.solve._noise_checks import commutes, crossings
+from epijax.solve._grid import Grid, Steps, check_times, make_grid
+from epijax.solve._meshes import mesh_aware, vary_with
+from epijax.solve._milstein import Milstein
+from epijax.solve._noise_checks import commutes
 from epijax.solve._path_walker import PathWalker, check_track
 from epijax.solve._quantiles import check_levels
+from epijax.solve._scheme_doubts import scheme_doubts
 from epijax.solve._simulation import Simulation
-from epijax.solve._stepper import Method, Stepper, method_name, solver_for
+from epijax.solve._stepper import Method, Stepper, solver_for
 from epijax.solve._stream import as_simulation, check_memory, stream, warn_of_failures
 from epijax.solve._walk import Keep
 
 
+@mesh_aware
 def simulate(
     model: AbstractModel,
     initial: Mapping[str, Values],
@@ -56,6 +61,7 @@ def simulate(
         raise unknown("value of keep", keep, get_args(Keep))
     levels = check_levels(quantiles)
     walker, steps = prepare(model, initial, times, dt, method, track)
+    warn_of_scheme(walker, steps.grid)
     if levels and keep == "summary":
         ensemble = plan(walker, steps, key, paths, "paths", pool=True)
         if not ensemble.eager:
@@ -86,24 +92,29 @@ def prepare(
     check_covered(model, span[0], span[-1])
     begin = jnp.asarray(span[0], float_type(model))
     walker = PathWalker(Stepper(dynamics, solver), y, begin, check_track(dynamics.structure, track))
-    _warn_of_noise(detach(walker))
-    dt = default_step(dynamics, y, span[0], span[-1], solver) if dt is None else dt
+    if dt is None:
+        dt = default_step(*vary_with((), (dynamics, y)), span[0], span[-1], solver, span)
     return walker, make_grid(times, dt, begin.dtype)
 
 
-def _warn_of_noise(walker: PathWalker) -> None:
-    dynamics, method = walker.stepper.dynamics, method_name(walker.stepper.solver)
-    if all(c.kind == "compartment" for c in dynamics.structure.channels) or not is_eager(walker):
-        return
-    probe = (dynamics, walker.begin, walker.initial)
-    if method == "milstein" and (dynamics.structure.demographic or not commutes(*probe)):
-        warn(
+def run_doubts(walker: PathWalker, grid: Grid) -> list[str]:
+    """What to warn of before a run whose single paths are looked at."""
+    doubts = scheme_doubts(walker.stepper, walker.initial, grid)
+    walker = detach(walker)
+    dynamics, solver = walker.stepper.dynamics, walker.stepper.solver
+    if (
+        isinstance(solver, Milstein | diffrax.ItoMilstein)
+        and any(channel.kind != "compartment" for channel in dynamics.structure.channels)
+        and is_eager(walker)
+        and (dynamics.structure.demographic or not commutes(dynamics, walker.begin, walker.initial))
+    ):
+        doubts.append(
             "This model's noises do not commute, so Milstein's strong order is 1/2, not 1. Means "
             "and distributions keep their accuracy; for accurate single paths, take a smaller dt."
         )
-    if method == "positive":
-        for finding in (text for text, found in crossings(*probe).items() if found):
-            warn(
-                f"The noise on {finding}, so the equation itself can go negative. The positive "
-                "method weakens that noise near 0. To avoid this, make it proportional to both ends."
-            )
+    return doubts
+
+
+def warn_of_scheme(walker: PathWalker, grid: Grid) -> None:
+    for doubt in run_doubts(walker, grid):
+        warn(doubt)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import diffrax
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from epijax._errors import InputError
@@ -20,6 +21,18 @@ def dynamics_of(terms: Any) -> Dynamics:
         if isinstance(leaf, NoiseTerm):
             return leaf.dynamics
     raise InputError("This solver works from a model's flows: give it `model.terms(brownian)`.")
+
+
+def _model_time(terms: Any, t: Time) -> Time:
+    """To run backwards, diffrax negates the time and wraps each term with its `direction`."""
+    for leaf in jax.tree.leaves(terms, is_leaf=lambda x: isinstance(x, NoiseTerm) or _wraps(x)):
+        if _wraps(leaf):
+            return _model_time(leaf.term, t * leaf.direction)
+    return t
+
+
+def _wraps(term: Any) -> bool:
+    return isinstance(term, diffrax.AbstractTerm) and hasattr(term, "direction")
 
 
 class AbstractFlowSolver(diffrax.AbstractItoSolver):
@@ -43,7 +56,8 @@ class AbstractFlowSolver(diffrax.AbstractItoSolver):
         self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: None, made_jump: Any
     ) -> tuple[State, None, dict[str, Any], None, diffrax.RESULTS]:
         h, dw = terms.contr(t0, t1)
-        y1 = self.advance(dynamics_of(terms).during(t0, h), t0, h, y0, dw)
+        t = _model_time(terms, t0)
+        y1 = self.advance(dynamics_of(terms).during(t + jnp.minimum(h, 0), abs(h)), t, h, y0, dw)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
     def func(self, terms: Any, t0: Any, y0: State, args: Any) -> Any:

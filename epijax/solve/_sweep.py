@@ -3,7 +3,8 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from epijax._errors import InputError, blame
+from epijax._errors import InputError, blame, warn
 from epijax._progress import progress
 from epijax._results import draw, plain
 from epijax._tracing import is_eager
@@ -26,6 +27,7 @@ from epijax.solve._devices import in_parallel, on_cpu
 from epijax.solve._ensemble import MAX_PATHS, check_count
 from epijax.solve._outcomes import Estimate, Outcomes, Question, caution, observe, watch
 from epijax.solve._sharing import distribute, lanes
+from epijax.solve._simulate import run_doubts
 from epijax.solve._stepper import Method, solver_for
 
 if TYPE_CHECKING:
@@ -109,13 +111,33 @@ def _axes(knobs: Mapping[str, Values]) -> dict[str, np.ndarray]:
     return axes
 
 
+def _corners(knobs: list[Knob], axes: list[np.ndarray]) -> Iterator[tuple[str, tuple]]:
+    for corner in itertools.product(*(sorted({values.min(), values.max()}) for values in axes)):
+        yield ", ".join(f"{k.text} = {x:g}" for k, x in zip(knobs, corner, strict=True)), corner
+
+
+def _warn_at_corners(
+    case: Case, knobs: list[Knob], axes: list[np.ndarray], question: Question, dt: Any
+) -> None:
+    """Each doubt once, whatever its figures, with the first corner that has it unless all do."""
+    corners, found = list(_corners(knobs, axes)), {}
+    for place, corner in corners:
+        model, initial, _ = _turned(case, knobs, corner)
+        watcher, steps = watch(model, initial, question, dt)
+        for doubt in run_doubts(watcher.path, steps.grid):
+            found.setdefault(re.sub(r"\b\d[\d.,e+-]*", "", doubt), []).append((place, doubt))
+    for (place, doubt), *others in found.values():
+        everywhere = sum(other == doubt for _, other in others) >= len(corners) - 1
+        warn(doubt if everywhere else f"{place}: {doubt}")
+
+
 def _common_step(
     case: Case, knobs: list[Knob], axes: list[np.ndarray], question: Question, dt: Any
 ) -> Any:
     """Check the grid's corners, which the batched run cannot, and take the shortest step they need."""
     steps = []
-    for corner in itertools.product(*({values.min(), values.max()} for values in axes)):
-        with blame(", ".join(f"{k.text} = {x:g}" for k, x in zip(knobs, corner, strict=True))):
+    for place, corner in _corners(knobs, axes):
+        with blame(place):
             model, initial, _ = _turned(case, knobs, corner)
             dynamics = Dynamics.of(model)
             y = dynamics.state(initial)
@@ -153,6 +175,7 @@ def sweep(
     parsed = [case.knob(text) for text in axes]
     check_apart(parsed, case.values)
     dt = _common_step(case, parsed, list(axes.values()), question, dt)
+    _warn_at_corners(case, parsed, list(axes.values()), question, dt)
     points = np.stack(np.meshgrid(*axes.values(), indexing="ij"), -1).reshape(-1, len(axes))
 
     @jax.jit
