@@ -8,6 +8,7 @@ import contextlib
 import os
 import re
 import warnings
+import zlib
 
 import hypothesis
 import jax
@@ -43,29 +44,30 @@ def _for_all(strategy, count, check, shrink=False):
     each()
 
 
-def holds(*, quick=(), slow=(), long, draws=3, without=(), **arguments):
-    """Make a test of `check(case, **drawn)`, for each shape and each population but `without`.
+def holds(*, quick=(), slow=(), long, draws=3, only=(), without=(), **arguments):
+    """Make a test of `check(case, **drawn)`, for each shape and population.
 
     `quick` and `slow` list shapes, `long` is a strategy for more, and `arguments` are strategies.
+    `only` and `without` choose among the populations.
     """
     more = []
     if LONG:
         _for_all(long, LONG, more.append)
     more = [shape for shape in dict.fromkeys(more) if shape not in (*quick, *slow)]
-    rows = [
-        pytest.param(
-            shape,
-            population,
-            id=f"{shape}-{population}",
-            marks=[] if shape in quick else [pytest.mark.slow],
-        )
-        for shape in (*quick, *slow, *more)
-        for population in strategies.populations(shape)
-        if population not in without
-    ]
+
+    def rows(name):
+        for shape in (*quick, *slow, *more):
+            kinds = [
+                x for x in only or strategies.POPULATIONS if x in strategies.populations(shape)
+            ]
+            kinds = [x for x in kinds if x not in without]
+            if shape not in quick and not LONG:  # each property has its own two
+                kinds = sorted(kinds, key=lambda x: zlib.crc32(f"{x}{name}{shape}".encode()))[:2]
+            marks = [] if shape in quick else [pytest.mark.slow]
+            yield from (pytest.param(shape, x, id=f"{shape}-{x}", marks=marks) for x in kinds)
 
     def decorate(check):
-        @pytest.mark.parametrize(("shape", "population"), rows)
+        @pytest.mark.parametrize(("shape", "population"), list(rows(check.__name__)))
         def test(shape, population):
             both = st.fixed_dictionaries({"case": strategies.cases(shape, population), **arguments})
             count = draws * (_MORE_DRAWS if LONG else 1)

@@ -79,7 +79,7 @@ def noises(case, y):
         "vaccination": [("S", "V", s * v / n)],
     }
     return [
-        (source, target, getattr(p, f"noise_{kind}") * amplitude)
+        (source, target, getattr(p, f"noise_{kind if source else target}") * amplitude)
         for kind in case.shape.noise
         for source, target, amplitude in kinds.get(kind, [])
         if target in has

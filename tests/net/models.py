@@ -159,7 +159,7 @@ class Model(ej.AbstractModel):
     def compartment_noise(self, t):
         kinds = [kind for kind in COMPARTMENT_NOISE if kind in self.shape.noise]
         return {
-            name: self.p[f"noise_{kind}"]
+            name: self.p[f"noise_{name}"]
             for kind in kinds
             for name in COMPARTMENT_NOISE[kind]
             if name in self.shape.compartments

@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import assume
 from hypothesis import strategies as st
 
-from tests.net.models import COMPARTMENT_NOISE, FLOW_NOISE, NOISES, TIMINGS, Case, Shape
+from tests.net.models import FLOW_NOISE, NOISES, TIMINGS, Case, Shape
 
 # `births` is balanced by births μN, and `vertical` too, with some born infected. `migration` and
 # `ageing` keep only the total over all groups.
@@ -61,7 +61,7 @@ def cases(draw, shape, population=None):
         "share": between(0.2, 0.8),
         "amplitude": between(0.3, 0.95, ()),
         "dose": between(0.5, 2, ()),
-        "width": 10 ** between(-2.3, -0.5, ()),
+        "width": 10 ** between(-1.8, -0.8, ()),
         "begin": 0.0,
         "peak": between(1, 9, ()),
         "centre": between(1, 9, ()),
@@ -74,9 +74,9 @@ def cases(draw, shape, population=None):
     incidence = draw(st.sampled_from(random.permutation(allowed).tolist()))
     p |= {kind: float(kind == incidence) for kind in INCIDENCES}
     # Noise of 0 on a compartment would be compiled anew, so only that on flows is switched off.
-    p |= {f"noise_{kind}": between(0.1, 0.4) for kind in COMPARTMENT_NOISE}
-    if population != "open":  # fractions have a finite variance under any noise
-        p["noise_uninfected"] *= 2
+    p |= {f"noise_{x}": between(0.1, 0.4) for x in "EI"}
+    # Fractions have a finite variance under any noise, but the numbers of an open population do not.
+    p |= {f"noise_{x}": between(0.15, 0.4) * (1 if population == "open" else 2) for x in "SV"}
     p |= {f"noise_{kind}": maybe(0.2, 0.6) for kind in FLOW_NOISE}
     shares = {"S": between(0.6, 0.9), "I": between(0.01, 0.1), "R": maybe(0.05, 0.2)}
     initial = {x: size * shares.get(x, between(0.01, 0.1)) for x in shape.compartments}

@@ -28,7 +28,9 @@ def test_the_rate_follows_the_stationary_fraction_of_susceptibles():
     """The fraction s = S / (S + V) is a diffusion in one dimension, whose density is known."""
     rates = {"transmission": [[1]], "recovery": [0.2], "death": [0.1], "fertility": [[0.1]]}
     shape, sigma = Shape(1, "SIRV", ("uninfected",)), 0.8
-    sv = case(shape, "births", {"S": 1}, vaccination=[0.3], noise_uninfected=[sigma], **rates)
+    sv = case(
+        shape, "births", {"S": 1}, vaccination=[0.3], noise_S=[sigma], noise_V=[sigma], **rates
+    )
 
     def density(s):
         def slope(s):

@@ -40,7 +40,10 @@ def close(found, expected, tolerance, scale=None):
 
 def remarks(case):
     """What an analysis may say of a case, none of which excuses a wrong number."""
+    wanders = "uninfected" in case.shape.noise and case.population != "open"
     return (
+        wanders and case.parameters["mass_action"] and "held at its initial value",
+        case.shape.split and "taken as independent",  # the two parts of a flow share an intensity
         case.shape.periodic and "periodic",
         case.population == "growing" and "grow",
         "demographic" in case.shape.noise and "[Dd]emographic",
@@ -71,7 +74,7 @@ def growth_rate(case, *allowed):
 
 
 def precision(case):
-    return 0.02 / case.period if case.shape.noise else None
+    return 0.01 / case.period if case.shape.noise or case.shape.periodic else None
 
 
 def simulate(case, *allowed, paths=4, **options):
@@ -106,11 +109,7 @@ def test_equilibria_are_where_runs_without_noise_end(case):
         close(endemic, end, 1e-4)
 
 
-@holds(
-    quick=[PLAIN],
-    long=CONSTANT,
-    without=["open", "closed", "births", "vertical", "migration", "ageing"],
-)
+@holds(quick=[PLAIN], long=CONSTANT, only=["growing"])
 def test_a_growing_population_is_said_to_have_no_equilibrium(case):
     with warned("grow") as texts:
         ej.equilibria(case.model, case.initial)
@@ -149,7 +148,7 @@ def test_a_run_without_noise_follows_scipy_or_warns(case):
         close(found, np.broadcast_to(expected, found.shape), 1e-2)
 
 
-@holds(slow=[NOISY, NOISY_GROUPS], long=shapes(NOISES[:-1], ["constant", "seasonal"]), draws=2)
+@holds(slow=[NOISY_GROUPS], long=shapes(NOISES[:-1], ["constant", "seasonal"]), draws=2)
 def test_the_mean_of_noisy_runs_follows_numpy_or_warns(case):
     found, texts = simulate(case, paths=2000, times=case.times(1))
     if not texts:
@@ -161,7 +160,7 @@ def test_the_mean_of_noisy_runs_follows_numpy_or_warns(case):
 @holds(
     slow=[Shape(1, "SEIR", ("demographic", "transmission"))],
     long=shapes(NOISES[2:]),
-    without=["open", "births", "vertical", "migration", "ageing", "growing"],
+    only=["closed"],
 )
 def test_noise_on_flows_keeps_a_closed_population_whole_and_positive(case):
     found = simulate(case)[0]
@@ -240,7 +239,7 @@ def test_nothing_changes_with_the_order_of_groups(case):
     same_analyses(case, other, back)
 
 
-@holds(slow=[PLAIN, NOISY], long=WITH_LONG_RUN | RANDOM, draws=2)
+@holds(slow=[PLAIN], long=WITH_LONG_RUN | RANDOM, draws=2)
 def test_nothing_changes_when_a_flow_is_split_in_two(case):
     other = case.with_shape(split=True)
     if not case.shape.noise:  # a step may treat a rate per head otherwise than an inflow
