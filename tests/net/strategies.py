@@ -61,7 +61,7 @@ def cases(draw, shape, population=None):
         "share": between(0.2, 0.8),
         "amplitude": between(0.3, 0.95, ()),
         "dose": between(0.5, 2, ()),
-        "width": 10 ** between(-1.8, -0.8, ()),
+        "width": 10 ** between(-2.4, -1.6, ()),
         "begin": 0.0,
         "peak": between(1, 9, ()),
         "centre": between(1, 9, ()),
