@@ -1,11 +1,11 @@
 """Noticing one intensity on several noises, which a paper would often give one Brownian motion."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from epijax._compiling import jit_unoptimised
 from epijax._errors import listing
 from epijax._tracing import detach, float_type, is_eager
 from epijax.models._dynamics import Dynamics
@@ -14,7 +14,7 @@ from epijax.models._model import AbstractModel
 from epijax.models._structure import describe
 
 
-@eqx.filter_jit
+@jit_unoptimised
 def _uses(dynamics: Dynamics) -> dict[str, Bool[Array, " channels"]]:
     """For each parameter that is not 0 and that no rate uses, the noises that do."""
     values, dtype = parameters(dynamics.model), float_type(dynamics.model)

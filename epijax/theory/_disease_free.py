@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from epijax._compiling import jit_unoptimised
 from epijax._errors import InputError, listing
 from epijax._tracing import known
 from epijax.models._dynamics import Dynamics, add_to, flux
@@ -102,7 +102,7 @@ def _unlisted(dynamics: Dynamics, state: State) -> Mask:
     return spread(infected, filling) & spread(infected, renewing.T) & ~infected
 
 
-@eqx.filter_jit
+@jit_unoptimised
 def _find(dynamics: Dynamics, start: State, guessed: Array) -> tuple[DiseaseFree, Array, State]:
     kept = conservation(dynamics, start)
     laws, (x0, unravel) = kept.disease_free, ravel_pytree(start)

@@ -10,6 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
+from epijax._compiling import jit_unoptimised
 from epijax._errors import InputError, listing, warn
 from epijax._results import plain
 from epijax._tracing import detach, has_tracer, known
@@ -65,7 +66,7 @@ class Endemic(NamedTuple):
     jacobian: Square
 
 
-@eqx.filter_jit
+@jit_unoptimised
 def _endemic(dynamics: Dynamics, free: DiseaseFree, levels: Any, infection: Any) -> Endemic:
     """The first that is found from each of `levels` of infection in turn, with new infections
     multiplied by `infection`."""
@@ -123,7 +124,7 @@ def endemic_state(model: AbstractModel) -> State:
     return find_endemic(dynamics, disease_free(dynamics, None, refuse=False)).state
 
 
-@eqx.filter_jit
+@jit_unoptimised
 def _shown(dynamics: Dynamics, free: DiseaseFree, endemic: Endemic, undefined: Array) -> tuple:
     """Both states with infinity for what accumulates without end, and the endemic fractions."""
     laws, unravel = free.conservation, ravel_pytree(free.state)[1]

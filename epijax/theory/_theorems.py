@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from epijax._compiling import jit_unoptimised
 from epijax._errors import InputError, listing, unknown
 from epijax._results import plain
 from epijax.models._differential_infectivity import DifferentialInfectivity
@@ -50,7 +51,7 @@ def _withhold(theorem: Theorem) -> Theorem:
     return dataclasses.replace(theorem, conditions=conditions, value=value, details=details)
 
 
-@eqx.filter_jit
+@jit_unoptimised
 def _compute(model: AbstractModel, only: str | None, fixed: bool, *endemic: State) -> list[Theorem]:
     # The compiler drops the work for the theorems that are not returned.
     found = [theorem for paper in _PAPERS[type(model)] for theorem in paper(model, *endemic)]

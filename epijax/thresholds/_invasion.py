@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
+from epijax._compiling import jit_unoptimised
 from epijax._errors import InputError
 from epijax._tracing import known
 from epijax.models._dynamics import Dynamics
@@ -18,7 +18,6 @@ from epijax.models._flows import State
 from epijax.models._model import AbstractModel
 from epijax.models._structure import as_noise
 from epijax.solve._default_step import pace
-from epijax.solve._devices import tuned
 from epijax.solve._positive import Positive
 from epijax.solve._stepper import Stepper
 from epijax.solve._walk import Scalar
@@ -64,7 +63,7 @@ class Invasion(NamedTuple):
         return bool(self.walker.structure.channels or self.period)
 
 
-@eqx.filter_jit
+@jit_unoptimised
 def _silent(free: DiseaseFree) -> dict[str, Bool[Array, " groups"]]:
     """Where the rates depend on a total that has one entry, holding the total silences its noise."""
     alone = unravel_mask(jnp.diag(free.projector) > 1 - 1e-4, free.state)
@@ -78,7 +77,7 @@ def _moves_totals(linear: Dynamics, y: State, totals: Totals, t: Scalar) -> Bool
     return jnp.any(totals.held & (jnp.abs(net) > 1e-4 * gross))
 
 
-@eqx.filter_jit
+@jit_unoptimised
 def _survey(
     linear: Dynamics, free: DiseaseFree, phases: Array, period: float | None, resolution: Any
 ) -> Invasion:
@@ -167,7 +166,7 @@ def survey(model: AbstractModel, initial: Initial) -> Invasion:
     return _trimmed(invasion, set())
 
 
-@tuned
+@jit_unoptimised
 def _survey_at_once(model: AbstractModel, initial: Initial) -> tuple[Invasion, dict[str, Array]]:
     invasion = survey(model, initial)
     noise = invasion.walker.stepper.dynamics.model.compartment_noise(jnp.zeros_like(invasion.pace))
