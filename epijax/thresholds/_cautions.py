@@ -22,7 +22,7 @@ WILD = (
     "variance. The growth rate's standard error can then be too small: compare several keys."
 )
 HELD = (
-    "Noise moves a total that the flows conserve, and the rates of infection depend on that total. "
+    "A total of the population wanders or grows, and the rates of infection or their noise depend on it. "
     "The growth rate is taken with it held at its initial value, so it describes only the time before "
     "the total has wandered far. For the long run, give the model a constant recruitment."
 )

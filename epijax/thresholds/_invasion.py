@@ -22,7 +22,13 @@ from epijax.solve._positive import Positive
 from epijax.solve._stepper import Stepper
 from epijax.solve._walk import Scalar
 from epijax.theory._conservation import times
-from epijax.theory._disease_free import DiseaseFree, Initial, disease_free, unravel_mask
+from epijax.theory._disease_free import (
+    NEEDS_INITIAL,
+    DiseaseFree,
+    Initial,
+    disease_free,
+    unravel_mask,
+)
 from epijax.theory._long_run import averaged, long_run, phases
 from epijax.theory._perron import perron, perron_root, shifted_to_non_negative
 from epijax.thresholds._cautions import HELD, IMPORTED, WILD, findings
@@ -77,6 +83,18 @@ def _moves_totals(linear: Dynamics, y: State, totals: Totals, t: Scalar) -> Bool
     return jnp.any(totals.held & (jnp.abs(net) > 1e-4 * gross))
 
 
+def _noise_needs_totals(
+    linear: Dynamics, y: State, t: Scalar, free: DiseaseFree
+) -> Bool[Array, ""]:
+    """Whether noise on the infected depends on a conserved total, as σSI does beside βSI/N."""
+    infected, dw = linear.structure.infected, jnp.ones(linear.structure.width, t.dtype)
+    larger = {n: jnp.where(free.held[n] & (n not in infected), 2 * x, x) for n, x in y.items()}
+    here, there = (
+        jnp.concatenate([linear.kick(t, at, dw)[n] for n in infected]) for at in (y, larger)
+    )
+    return jnp.any(jnp.abs(there - here) > 1e-4 * jnp.abs(here))
+
+
 @jit_unoptimised
 def _survey(
     linear: Dynamics, free: DiseaseFree, phases: Array, period: float | None, resolution: Any
@@ -112,11 +130,12 @@ def _survey(
     found = findings(fixed, y, looks[0], noisy=spread > 0)
     # A traced model cannot be refused, so its runs give NaN.
     start = jax.tree.map(lambda x: jnp.where(found.imported, jnp.nan, x), start)
+    closed = free.closed | (found.flow_noise and _noise_needs_totals(fixed, y, looks[0], free))
     solver = Signed(found.positive) if found.flow_noise else Positive()
     return Invasion(
         walker=LyapunovWalker(Stepper(linear, solver), start, unravel(left), totals),
         of_mean=jnp.where(found.imported, jnp.nan, of_mean),
-        closed=free.closed,
+        closed=closed,
         scale=scale,
         pace=jnp.maximum(paces.max(), 1 / resolution).astype(size.dtype),
         memory=memory.astype(size.dtype),
@@ -126,9 +145,8 @@ def _survey(
         resolution=jnp.asarray(resolution, size.dtype),
         dilution=dilution,
         rescales=rescales,
-        one_total=jnp.array(True) if totals is None else ~wanders | (~free.closed & totals.single),
-        cautions=found.cautions
-        | {WILD: wild, HELD: wanders & free.closed, IMPORTED: found.imported},
+        one_total=jnp.array(True) if totals is None else ~wanders | (~closed & totals.single),
+        cautions=found.cautions | {WILD: wild, HELD: rescales & closed, IMPORTED: found.imported},
     )
 
 
@@ -158,6 +176,8 @@ def survey(model: AbstractModel, initial: Initial) -> Invasion:
     invasion = _survey(linear, free, phases(run), run.period, run.resolution)
     if known(invasion.cautions[IMPORTED]):
         raise NoGrowthRate(IMPORTED)
+    if initial is None and known(invasion.closed):
+        raise InputError(NEEDS_INITIAL)
     if run.period and known(invasion.pace * run.period > _MOST_IN_A_CYCLE):
         raise NoGrowthRate(
             f"The growth rate cannot be measured: a cycle is more than {_MOST_IN_A_CYCLE:,} times as "

@@ -21,7 +21,7 @@ from epijax.solve._brownian import check_key
 from epijax.solve._devices import tuned
 from epijax.theory._bistability import BISTABLE, is_bistable
 from epijax.theory._disease_free import Initial
-from epijax.theory._long_run import long_run
+from epijax.theory._long_run import lasting
 from epijax.theory._r0 import r0
 from epijax.theory._theorems import bound as theorem
 from epijax.thresholds._cautions import cautions
@@ -119,7 +119,7 @@ class Landscape:
 
     @functools.cached_property
     def _periodic(self) -> bool:
-        return bool(long_run(self.model).period)
+        return bool(lasting(self.model)[1])
 
     @functools.cached_property
     def _start(self) -> Initial:

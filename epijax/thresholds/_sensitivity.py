@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from epijax._errors import InputError
+from epijax._errors import InputError, listing, warn
 from epijax._progress import progress
 from epijax._tracing import detach
 from epijax.models._knobs import Knob, parameters
@@ -33,6 +33,27 @@ def _can_scale(model: AbstractModel, name: str) -> bool:
     return bool(np.any(parameters(model)[name]))
 
 
+def _unbalances(landscape: Landscape, index: int) -> bool:
+    """Whether the knob upsets a balance, such as of births and deaths, on which the rate rests."""
+    point = np.ones(len(landscape.knobs))
+    point[index] = 1.001
+    try:
+        return not landscape.closed_at(point)
+    except InputError:
+        return True
+
+
+def _landscape(
+    model: AbstractModel,
+    names: Sequence[str],
+    initial: Initial,
+    bound: str | None,
+    key: PRNGKeyArray | None,
+) -> Landscape:
+    ranges = [(f"scale:{name.removeprefix('scale:')}", (0.5, 2)) for name in names]
+    return Landscape.of(model, initial, ranges, bound, key)
+
+
 def sensitivity(
     model: AbstractModel,
     knobs: Sequence[str] | None = None,
@@ -50,8 +71,21 @@ def sensitivity(
     model = detach(model)
     names = [knobs] if isinstance(knobs, str) else list(knobs or ())
     names = names or [name for name in parameters(model) if _can_scale(model, name)]
-    ranges = [(f"scale:{name.removeprefix('scale:')}", (0.5, 2)) for name in names]
-    landscape, ones = Landscape.of(model, initial, ranges, bound, key), np.ones(len(names))
+    landscape = _landscape(model, names, initial, bound, key)
+    if landscape.closed_at(np.ones(len(names))) and (
+        upsetting := [name for k, name in enumerate(names) if _unbalances(landscape, k)]
+    ):
+        reason = (
+            f"Any change in {listing(upsetting)} alone ends the balance that conserves the "
+            "population, so the growth rate has no slope there. Scale what balances together, as "
+            "in scale:births,deaths."
+        )
+        names = [name for name in names if name not in upsetting]
+        if knobs or not names:
+            raise InputError(reason)
+        warn(f"{reason} The ranking leaves that out.")
+        landscape = _landscape(model, names, initial, bound, key)
+    ones = np.ones(len(names))
     with progress("Sensitivities", None):
         local = landscape.at(ones, 3.0)
         if np.isnan(local.value):

@@ -194,3 +194,23 @@ def test_a_threshold_refuses_a_second_derivative():
 
     with pytest.raises(ej.InputError, match="first derivatives only"):
         jax.jvp(lambda x: jax.jvp(threshold, (x,), (1.0,))[1], (0.5,), (1.0,))
+
+
+@pytest.mark.slow
+def test_a_rate_that_balances_another_has_no_sensitivity():
+    flows = [">S b*(S+I)", "S>I! beta*I", "I>S 0.2", *deaths("SI")]
+    case = scenario("SI", "I", flows, {"b": 0.1, "mu": 0.1, "beta": 0.005}, {"S": 99, "I": 1})
+    with pytest.warns(ej.EpijaxWarning, match="b, mu alone ends the balance"):
+        table = ej.sensitivity(case.model, key=KEY, initial=case.initial)
+    assert table["knob"].tolist() == ["beta"]
+    assert table["change_per_percent"][0] == pytest.approx(0.005)
+
+
+@pytest.mark.slow
+def test_noise_can_depend_on_a_total_that_the_rates_do_not():
+    flows = ["S>I! 0.5*I/(S+I) ~ s*I", "I>S 0.2"]
+    case = scenario("SI", "I", flows, {"s": 0.005}, {"S": 99, "I": 1})
+    rate = rate_of(case)
+    assert rate.closed and agrees(rate.value, rate.stderr, 0.3 - 0.5**2 / 2)
+    with pytest.raises(ej.InputError, match="pass `initial`"):
+        ej.growth_rate(case.model, key=KEY)
