@@ -182,7 +182,7 @@ def _euler(case, y, steps, paths, after_step):
 
     def step(t, h, y, tally, dw):
         random_part = kick(case, y, dw)
-        return after_step(y, y + h * drift(case, t, y) + random_part, random_part, tally)
+        return after_step(h, y, y + h * drift(case, t, y) + random_part, random_part, tally)
 
     for k in itertools.count():
         t, dw = case.parameters["begin"] + k * h, random.normal(0, np.sqrt(h / 2), shape)
@@ -195,7 +195,7 @@ def _euler(case, y, steps, paths, after_step):
 def mean_after_a_period(case, paths=2000):
     """The mean state, and its standard error."""
     y = stack(case, case.initial)
-    coarse, fine = next(_euler(case, y, 200, paths, lambda _, new, __, tally: (new, tally)))
+    coarse, fine = next(_euler(case, y, 200, paths, lambda h, old, new, noise, tally: (new, tally)))
     each = 2 * fine[0] - coarse[0]
     return each.mean(-1), each.std(-1, ddof=1) / np.sqrt(paths)
 
@@ -210,7 +210,11 @@ def growth_rate(case, paths=200, periods=4):
     infected, free = _rows(case, case.shape.infected), disease_free(case)
     rare, wanted = RARE * free.max(), totals(case, free)
 
-    def after_step(old, new, random_part, growth):
+    # The infected are followed in units that grow at this rate, which Euler's step would get wrong.
+    known = rate_without_noise(case)
+
+    def after_step(h, old, new, random_part, growth):
+        new[infected] -= h * known * old[infected]
         before, size = old[infected] / rare, np.sqrt(np.square(new[infected] / rare).sum((0, 1)))
         luck = (before * random_part[infected] / rare).sum((0, 1))  # of mean 0
         new[infected] /= size
@@ -228,4 +232,4 @@ def growth_rate(case, paths=200, periods=4):
     )
     stderr = halves.mean(0).std(ddof=1) / np.sqrt(paths)
     trend = max(abs(np.diff(halves.mean(1))[0]) - 4 * stderr, 0)
-    return halves.mean(), stderr + trend
+    return known + halves.mean(), stderr + trend

@@ -66,7 +66,11 @@ def growth_rate(case, *allowed):
     """A rate that did not converge must say so, and is then not held to anything."""
     with warned(*remarks(case), "in doubt", *allowed) as texts:
         rate = ej.growth_rate(
-            case.model, case.initial, key=KEY, paths=64, precision=precision(case)
+            case.model,
+            case.initial,
+            key=KEY,
+            paths=64 if case.shape.noise else 32,
+            precision=precision(case),
         )
     assert bool(rate.converged) != any("in doubt" in text for text in texts)
     assume(bool(rate.converged))
@@ -81,7 +85,9 @@ def simulate(case, *allowed, paths=4, **options):
     """The states over (time, compartment, group, path), and the warnings."""
     noisy_flows = set(case.shape.noise) - {"infected", "uninfected"}
     narrow = case.shape.timing in ("pulse", "campaign")
-    with warned(noisy_flows and NEGATIVE, narrow and NARROW, *allowed) as texts:
+    with warned(
+        noisy_flows and f"{NEGATIVE}|At a step of .* noise on flow", narrow and NARROW, *allowed
+    ) as texts:
         times = options.pop("times", case.times())
         run = ej.simulate(case.model, case.initial, times, key=KEY, paths=paths, **options)
     assert run.failed_paths == 0
