@@ -34,6 +34,7 @@ _PATHS = 32
 _ENTRIES = 1024  # in all the trial paths together, so that a large model has fewer
 _ROUNDING = 1e-6  # of an outflow: what is left of it at an empty source counts as nothing
 _FAR_FROM_LIMIT = 0.25  # squared relative noise in a step, of which 1 is the limit
+_FAR_FROM_ZERO = 0.01  # squared relative noise over a whole run: 0 is ten deviations away
 # Every compartment that starts at 0 limits demographic noise for a few steps. That matters once
 # a flow loses this share of its variance, and the variance of this many individuals' moves.
 _LOST_SHARE, _LOST_MOVES = 0.25, 2.0
@@ -189,17 +190,27 @@ def _of_positive(dynamics: Dynamics, y: State, grid: Grid) -> list[str]:
         times = first + length * steps * np.linspace(0, 1, 17 if changes_in_time(dynamics) else 1)
         looks = [crossings(dynamics, scalar(t), y) for t in times]
         crossing = [text for text in looks[0] if any(look[text] for look in looks)]
+    if not (
+        crossing
+        or dynamics.structure.demographic
+        or any(_may_be_limited(dynamics, start, span, dt, y))
+    ):
+        return []
+    notes = jax.device_get(_trial(dynamics, y, start, h, dt, scalar(steps, np.int32)))
+    near = [
+        f"flow {dynamics.structure.edges[k].label} does"
+        for k, loudest in notes.loudest.items()
+        if not loudest.max() * length * steps < _FAR_FROM_ZERO
+    ]
     doubts = [
         f"The noise on {text}, so the equation itself can go negative. The method "
         '"positive" weakens that noise near 0, and so simulates another process. For the equation '
         "as stated, solve `model.terms` with diffrax.Euler in diffrax.diffeqsolve, which allows "
         "negative values. For one that stays positive, make the noise proportional to both ends."
         for text in crossing
+        if text.startswith(tuple(near))
     ]
-    if dynamics.structure.demographic or any(_may_be_limited(dynamics, start, span, dt, y)):
-        notes = jax.device_get(_trial(dynamics, y, start, h, dt, scalar(steps, np.int32)))
-        doubts += _limits_met(dynamics, notes, float(grid.dt), crossing)
-    return doubts
+    return doubts + _limits_met(dynamics, notes, float(grid.dt), crossing)
 
 
 def departures(stepper: Stepper, y: State, grid: Grid) -> list[str]:

@@ -120,3 +120,11 @@ def test_such_a_rate_is_its_flux(rate, flux, wide):
         per_head = run(lambda s: ej.Flow("S", "R", rate(s)))
         absolute = run(lambda s: ej.Flow("S", "R", inflow=flux(s)))
     np.testing.assert_allclose(per_head, absolute, rtol=1e-5, equal_nan=False)
+
+
+@slow
+def test_noise_that_could_cross_zero_is_warned_of_only_within_reach_of_it():
+    model = Written(lambda p, t, s, i: [ej.Flow(None, "I", inflow=p, noise=1.0)], 1.0)
+    ej.simulate(model, {"I": 1e6}, [0, 4], key=KEY, dt=0.1)
+    with pytest.warns(ej.EpijaxWarning, match="can go negative.*another process"):
+        ej.simulate(model, {"I": 1}, [0, 4], key=KEY, dt=0.1)
