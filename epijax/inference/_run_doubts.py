@@ -18,6 +18,7 @@ from epijax.solve._grid import make_grid
 from epijax.solve._positive import Positive
 from epijax.solve._scheme_doubts import scheme_doubts
 from epijax.solve._stepper import Stepper
+from epijax.solve._time_features import unseen_features
 
 _NUMBER = re.compile(r"(?<![\w\[])[-+−]?\d[\d,.]*(e[-+]?\d+)?")
 _negative_shares = eqx.filter_jit(ParticleFilter.negative_totals)
@@ -36,13 +37,15 @@ def doubts_of_scheme(
 ) -> list[str]:
     notes = []
     for record, case, kernel in zip(problem.records, cases, kernels, strict=True):
+        dynamics = Dynamics(case.model, problem.structure)
         if isinstance(kernel, ParticleFilter):
-            solver, y, grid = problem.solver, case.initial, kernel.engine.grid
-        else:  # each transition is one positive step
+            stepper = Stepper(dynamics, problem.solver)
+            notes += scheme_doubts(stepper, case.initial, kernel.engine.grid)
+        else:  # each transition is one step from the data, so no path strays towards 0
             times = record.times[np.asarray(kernel.rows)]
-            solver, y = Positive(), {name: x[0] for name, x in kernel.states.items()}
+            y = {name: x[0] for name, x in kernel.states.items()}
             grid = make_grid(times, np.diff(times).max(), kernel.gaps.dtype).grid
-        notes += scheme_doubts(Stepper(Dynamics(case.model, problem.structure), solver), y, grid)
+            notes += unseen_features(Stepper(dynamics, Positive()), y, grid)
     return once_each(notes)
 
 

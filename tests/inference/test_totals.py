@@ -13,6 +13,9 @@ import epijax as ej
 
 KEY = jax.random.key(0)
 TIMES, COUNTS = np.arange(1.0, 5), np.array([0, 2, 0, 1])
+# Constant noise could empty I, which is kept far from that.
+pytestmark = pytest.mark.filterwarnings("ignore:The noise on flow .arrival.* does not vanish")
+
 CAUSE = "noise on the flow arrival made its total negative"
 
 
@@ -58,7 +61,7 @@ def chance(count):
 def test_a_negative_total_is_observed_as_0(how):
     with pytest.warns(ej.EpijaxWarning, match=CAUSE + " for 1[67]% of the particles") as caught:
         found = ej.log_likelihood(arrivals(1), (TIMES, COUNTS), dt=1, **given(**how))
-    assert len(caught) == 1 and not found.failed_particles
+    assert sum(CAUSE in str(w.message) for w in caught) == 1 and not found.failed_particles
     assert abs(found.value - np.log([chance(y) for y in COUNTS]).sum()) < 4 * found.stderr < 0.05
     ej.log_likelihood(arrivals(9), (TIMES, COUNTS + 8), dt=1, **given(**how))  # no warning
 
@@ -67,7 +70,7 @@ def test_a_negative_total_is_observed_as_0(how):
 def test_a_forecast_keeps_such_paths():
     with pytest.warns(ej.EpijaxWarning, match=CAUSE + ".* forecast's paths") as caught:
         found = ej.forecast(arrivals(1), 4, data=(TIMES, COUNTS), particles=50, **given())
-    assert len(caught) == 1 and found.failed_paths == 0
+    assert sum(CAUSE in str(w.message) for w in caught) == 1 and found.failed_paths == 0
     zeros = (found["y"] == 0).ravel()
     assert abs(zeros.mean() - chance(0)) < 4 * stats.sem(zeros)
 
