@@ -256,7 +256,7 @@ def _step_ahead(
     """The filter's step `dt`, or a shorter one if the model has `changed` and needs it."""
     needed = math.inf
     if changed or problem.exact:
-        needed = float(default_step(dynamics, y, times[0], times[-1], problem.solver))
+        needed = float(default_step(dynamics, y, times[0], times[-1], problem.solver, times))
     chosen, past = problem.dt is None or needed < dt, problem.records[0].times
     told = not needed < dt and exceeds(MANY_STEPS, past[-1], dt, len(past) - 1)
     dt = float(np.fmin(dt, needed))

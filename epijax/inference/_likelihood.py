@@ -39,6 +39,7 @@ from epijax.models._model import AbstractModel
 from epijax.solve._brownian import check_key
 from epijax.solve._ensemble import check_count
 from epijax.solve._jobs import Job, batch_size
+from epijax.solve._meshes import mesh_aware
 from epijax.solve._positive import Positive
 from epijax.solve._stepper import Method
 
@@ -244,6 +245,7 @@ def _pass(shared: tuple[Kernel, Case, PRNGKeyArray], number: Array) -> Pass:
 _passes = Job(_pass)
 
 
+@mesh_aware
 def log_likelihood(
     model: AbstractModel | Scenario,
     data: Any,

@@ -73,7 +73,7 @@ class Problem:
 
     def step_of(self, case: Case, record: Record) -> Any:
         dynamics = Dynamics(case.model, self.structure)
-        return default_step(dynamics, case.initial, 0, record.times[-1], self.solver)
+        return default_step(dynamics, case.initial, 0, record.times[-1], self.solver, record.times)
 
     def step_for(self, cases: Sequence[Case]) -> Any:
         """The step that was asked for, or else the shortest that `cases` need."""

@@ -7,6 +7,7 @@ import secrets
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from epijax import _unfinished
 from epijax._errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -67,6 +68,7 @@ def atomic(path: PathLike) -> Iterator[Path]:
         if target.exists() and not target.is_file():
             raise InputError(f"Cannot write {path}: it is a folder or a device. Give a file name.")
         scratch.touch(exist_ok=False)
+        _unfinished.files.add(scratch)
         yield scratch
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
@@ -81,3 +83,4 @@ def atomic(path: PathLike) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()
+        _unfinished.files.discard(scratch)

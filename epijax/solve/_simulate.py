@@ -26,6 +26,7 @@ from epijax.solve._simulation import Simulation
 from epijax.solve._stepper import Method, Stepper, solver_for
 from epijax.solve._stream import as_simulation, check_memory, stream, warn_of_failures
 from epijax.solve._walk import Keep
+from epijax.solve._workload import MOST_STEPS, exceeds, explain_steps
 
 
 @mesh_aware
@@ -94,6 +95,10 @@ def prepare(
     walker = PathWalker(Stepper(dynamics, solver), y, begin, check_track(dynamics.structure, track))
     if dt is None:
         dt = default_step(*vary_with((), (dynamics, y)), span[0], span[-1], solver, span)
+        if is_eager(detach((dynamics, y, span))) and exceeds(
+            MOST_STEPS, float(detach(span[-1] - span[0])), float(dt), len(span) - 1
+        ):
+            warn(explain_steps(dynamics, y, *map(float, detach((span[0], span[-1], dt)))))
     return walker, make_grid(times, dt, begin.dtype)
 
 

@@ -15,7 +15,8 @@ its fractions can be stationary. They are the equilibria of the diluted drift
 
     f(x) − ρ(x) x,    ρ(x) = Σ f(x) / Σ x,
 
-which conserves the total (Busenberg & van den Driessche 1990).
+which conserves the total (Busenberg & van den Driessche 1990). Parts of the population that only
+infection links each have a ρ of their own.
 """
 
 from typing import NamedTuple
@@ -25,7 +26,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse.csgraph import connected_components
 
 from epijax._tracing import safe_divide
@@ -45,6 +46,13 @@ _SIZES = (1.0, 1e-8)
 _WEAKEST_PIVOT = 0.1
 
 
+class Dilution(NamedTuple):
+    active: Bool[Array, ""]
+    people: Mask  # and not pathogens in the environment
+    counted: Mask  # those people who are not in a compartment on which nothing depends
+    parts: Int[Array, " entries"]  # a label for each part of the population
+
+
 class Laws(NamedTuple):
     """Where `pivots` is set, that row of `rows` is conserved, and replaces the entry's equation.
 
@@ -54,7 +62,11 @@ class Laws(NamedTuple):
     rows: Square
     pivots: Mask
     counters: Mask
-    diluted: Bool[Array, ""]  # whether these are the laws of the diluted drift
+    dilution: Dilution  # of the drift whose laws these are
+
+    @property
+    def diluted(self) -> Bool[Array, ""]:
+        return self.dilution.active
 
     @property
     def any(self) -> Bool[Array, ""]:
@@ -84,15 +96,17 @@ def with_infection(flows: list[Flow], factor: Scalar) -> list[Flow]:
     ]
 
 
-def dilution(flows: list[Flow], y: State, counters: Mask) -> Scalar:
-    """ρ(y), the rate at which the population grows."""
-    change, size = (jnp.where(counters, 0, ravel_pytree(x)[0]) for x in (balance(flows, y), y))
-    return safe_divide(change.sum(), size.sum())
+def dilution_rates(flows: list[Flow], y: State, dilution: Dilution) -> Flat:
+    """ρ(y) for each entry: the rate at which its part of the population grows."""
+    both = jnp.stack([ravel_pytree(balance(flows, y))[0], ravel_pytree(y)[0]], -1)
+    both = jnp.where(dilution.counted[:, None], both, 0)
+    change, size = jax.ops.segment_sum(both, dilution.parts, len(both))[dilution.parts].T
+    return jnp.where(dilution.active, safe_divide(change, size), 0)
 
 
-def with_dilution(flows: list[Flow], y: State, counters: Mask, diluted: Array) -> list[Flow]:
-    rate = jnp.where(diluted, dilution(flows, y, counters), 0)
-    return flows + [Flow(name, None, jnp.broadcast_to(rate, x.shape)) for name, x in y.items()]
+def with_dilution(flows: list[Flow], y: State, dilution: Dilution) -> list[Flow]:
+    rates = ravel_pytree(y)[1](dilution_rates(flows, y, dilution))
+    return flows + [Flow(name, None, rate) for name, rate in rates.items()]
 
 
 def gains_and_losses(flows: list[Flow], y: State) -> Float[Array, "2 entries"]:
@@ -150,30 +164,52 @@ def _pivots(projector: Square, preference: Flat) -> Mask:
     return lax.fori_loop(0, rank, eliminate, (projector, jnp.zeros(len(projector), bool)))[1]
 
 
-def _units(structure: Structure, gross: Square) -> Flat:
-    """A factor for each row, without which bacteria by the billion would hide people.
-
-    Compartments that a flow joins are in the same units, and share their factor.
-    """
+def _species(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
+    """For each entry, a label that compartments joined by flows share, and whether it is infected."""
     names = sorted(structure.sizes)  # as `ravel_pytree` has them
     joined = np.zeros((len(names), len(names)), bool)
     for edge in structure.edges:
         if edge.source and edge.target:
             joined[names.index(edge.source), names.index(edge.target)] = True
-    count, labels = connected_components(joined, directed=False)
-    labels = np.repeat(labels, [structure.sizes[name] for name in names])
-    largest = jax.ops.segment_max(gross, labels, count)
+    labels, sizes = (
+        connected_components(joined, directed=False)[1],
+        [structure.sizes[n] for n in names],
+    )
+    return np.repeat(labels, sizes), np.repeat([n in structure.infected for n in names], sizes)
+
+
+def _parts(linked: Bool[Array, "entries entries"]) -> Int[Array, " entries"]:
+    """For each entry, the first to which a chain of links leads."""
+
+    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        new = jnp.where(linked | linked.T, carry[0][None], carry[0][:, None]).min(1)
+        new = jnp.minimum(new, carry[0])
+        return new, jnp.any(new != carry[0])
+
+    start = jnp.arange(len(linked), dtype=jnp.int32), jnp.array(True)
+    return lax.while_loop(lambda carry: carry[1], spread, start)[0]
+
+
+def _units(structure: Structure, gross: Square) -> Flat:
+    """A factor for each row, without which bacteria by the billion would hide people.
+
+    Compartments that a flow joins are in the same units, and share their factor.
+    """
+    labels = _species(structure)[0]
+    largest = jax.ops.segment_max(gross, labels, labels.max() + 1)
     excess = safe_divide(largest, largest[labels, np.arange(len(labels))][None]).max(1)
     return 1 / jnp.maximum(excess, 1)[labels]
 
 
-def _laws(dynamics: Dynamics, start: State, idle: Mask, infection: Scalar, diluted: Array) -> Laws:
+def _laws(
+    dynamics: Dynamics, start: State, idle: Mask, infection: Scalar, dilution: Dilution
+) -> Laws:
     """`idle` entries are those on which no flow depends."""
     preference, unravel = ravel_pytree(lax.stop_gradient(start))
 
     def parts(x: Flat) -> tuple[Array, Array]:
         y = unravel(x)
-        flows = with_dilution(with_infection(dynamics.flows(0.0, y), infection), y, idle, diluted)
+        flows = with_dilution(with_infection(dynamics.flows(0.0, y), infection), y, dilution)
         both = gains_and_losses(flows, y)
         return both, both
 
@@ -189,14 +225,14 @@ def _laws(dynamics: Dynamics, start: State, idle: Mask, infection: Scalar, dilut
     projector = _left_null_projector(safe_divide(units * (gains - losses), gross))
 
     fixed = lax.stop_gradient(projector)
-    counters = idle & (diluted | ~jnp.any((fixed != 0) & ~idle[None], 1))
+    counters = idle & (dilution.active | ~jnp.any((fixed != 0) & ~idle[None], 1))
     eye, apart = jnp.eye(len(idle), dtype=fixed.dtype), counters[:, None] | counters[None]
     pivots = _pivots(jnp.where(apart, 0, fixed), preference) | counters
     rows = jnp.where(apart, eye, projector) * units.T
     rows = jnp.where(
         pivots[:, None], safe_divide(rows, lax.stop_gradient(jnp.diag(rows))[:, None]), 0
     )
-    return Laws(rows, pivots, counters, diluted)
+    return Laws(rows, pivots, counters, dilution)
 
 
 def _scale_free(dynamics: Dynamics, y: State) -> Bool[Array, " 2"]:
@@ -233,11 +269,21 @@ def conservation(dynamics: Dynamics, start: State) -> Conservation:
     )
     scale_free = _scale_free(fixed, generic)
 
+    def others(x: Flat) -> Array:
+        return gains_and_losses(
+            [f for f in fixed.flows(0.0, unravel(x)) if not f.infection], unravel(x)
+        )
+
+    parts = _parts(jnp.any(jax.jacfwd(others)(flat) != 0, 0) & ~idle[:, None])
+    species, infected = _species(dynamics.structure)
+    people = jnp.asarray(np.isin(species, species[~infected]))
+
     def find(case: tuple[Array, Array, Array]) -> Laws:
         infection, diluted, wanted = case
-        none = Laws(jnp.zeros((len(flat),) * 2, flat.dtype), idle & False, idle & False, diluted)
+        dilution = Dilution(diluted, people, people & ~idle, jnp.where(infection > 0, 0, parts))
+        none = Laws(jnp.zeros((len(flat),) * 2, flat.dtype), idle & False, idle & False, dilution)
         return lax.cond(
-            wanted, lambda: _laws(dynamics, start, idle, infection, diluted), lambda: none
+            wanted, lambda: _laws(dynamics, start, idle, infection, dilution), lambda: none
         )
 
     # One loop, so that the search is compiled once.

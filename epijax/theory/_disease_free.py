@@ -22,7 +22,7 @@ from epijax.theory._conservation import (
     Mask,
     Square,
     conservation,
-    dilution,
+    dilution_rates,
     gains_and_losses,
     generic_state,
     rescaled,
@@ -113,7 +113,7 @@ def _find(dynamics: Dynamics, start: State, guessed: Array) -> tuple[DiseaseFree
         return [flow for flow in dynamics.flows(0.0, y) if not flow.infection]
 
     def flows(y: State) -> list[Flow]:
-        return with_dilution(others(y), y, laws.counters, laws.diluted)
+        return with_dilution(others(y), y, laws.dilution)
 
     steady = polish(flows, laws, start, *search(flows, laws, start, start))
     none = {name: jnp.zeros_like(start[name]) for name in dynamics.structure.infected}
@@ -131,9 +131,17 @@ def _find(dynamics: Dynamics, start: State, guessed: Array) -> tuple[DiseaseFree
     change = jnp.abs(both[2][1] - births) + jnp.abs(both[3][1] - exits)
     closed = jnp.any(change > 1e-4 * (jnp.abs(births) + jnp.abs(exits)))
 
+    rates, living = (
+        dilution_rates(others(state), state, laws.dilution),
+        laws.dilution.counted & (fixed > 0),
+    )
+    rate = jnp.where(living.any(), jnp.where(living, rates, -jnp.inf).max(), 0)
+    # Parts that grow at different rates leave even the fractions of the whole unsettled.
+    apart = closed & jnp.any(living & (rate - rates > 1e-4 * jnp.abs(rate)))
+
     unlisted = _unlisted(*lax.stop_gradient((dynamics, state)))
     faults = jnp.stack([
-        ~steady.found,
+        ~steady.found | apart,
         unlisted.any(),
         jnp.any(jnp.abs(imported) > 0),
         steep | ~(jnp.isfinite(births) & jnp.isfinite(exits)).all(),
@@ -142,7 +150,6 @@ def _find(dynamics: Dynamics, start: State, guessed: Array) -> tuple[DiseaseFree
     ])  # fmt: skip
     # A traced model cannot be refused, so it gets NaN.
     poison = jnp.where(faults.any(), jnp.nan, 1).astype(flat.dtype)
-    rate = jnp.where(laws.diluted, dilution(others(state), state, laws.counters), 0)
     state, births, exits = jax.tree.map(lambda x: x * poison, (state, births, exits))
     found = DiseaseFree(
         state, births, exits, unravel_mask(held, state), closed, rate, start, kept, projector
@@ -158,7 +165,8 @@ def unravel_mask(mask: Mask, like: State) -> dict[str, Bool[Array, " groups"]]:
 _FAULTS = (
     "Without infection the population settles to no equilibrium, so there is no disease-free state. "
     "Recruitment needs deaths to balance it, and a constant outflow an inflow at least as large. "
-    "Births that outrun deaths need rates that depend only on fractions, such as I / (S + I + R).",
+    "Births that outrun deaths need rates that depend only on fractions, such as I / (S + I + R), "
+    "within parts of the population that grow alike.",
     "Infection passes through {}, which the infected fill and which then infects, but `infected` "
     "leaves that out. List it there too.",
     "Infection arises with nobody infected, so there is no disease-free state. Set imported "

@@ -74,7 +74,7 @@ def _endemic(dynamics: Dynamics, free: DiseaseFree, levels: Any, infection: Any)
 
     def flows(y: State) -> list[Flow]:
         scaled = with_infection(dynamics.flows(0.0, y), infection)
-        return with_dilution(scaled, y, laws.counters, laws.diluted)
+        return with_dilution(scaled, y, laws.dilution)
 
     def level(y: State) -> Scalar:
         return jnp.concatenate([y[name] for name in infected]).max()
@@ -134,10 +134,11 @@ def _shown(dynamics: Dynamics, free: DiseaseFree, endemic: Endemic, undefined: A
         return unravel(jnp.where(hidden, jnp.nan, jnp.where(rising, jnp.inf, ravel_pytree(y)[0])))
 
     living = jnp.where(laws.endemic.counters, 0, ravel_pytree(endemic.state)[0])
+    people = jnp.where(laws.endemic.dilution.people, living, 0)
     return (
         shown(free.state, laws.disease_free.counters, undefined),
         shown(endemic.state, laws.endemic.counters, undefined | laws.endemic.diluted),
-        unravel(living / living.sum()),
+        unravel(living / people.sum()),
     )
 
 

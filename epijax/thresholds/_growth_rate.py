@@ -16,6 +16,7 @@ from epijax.models._model import AbstractModel
 from epijax.solve._brownian import check_key
 from epijax.solve._ensemble import MAX_PATHS, check_count
 from epijax.solve._grid import check_positive
+from epijax.solve._meshes import mesh_aware
 from epijax.theory._disease_free import Initial
 from epijax.thresholds._cautions import cautions
 from epijax.thresholds._effort import (
@@ -130,6 +131,7 @@ def improve(
     return effort, key, found
 
 
+@mesh_aware
 def growth_rate(
     model: AbstractModel,
     initial: Initial = None,
@@ -202,7 +204,11 @@ def _result(
         dt=effort.dt,
         duration=effort.dt * (2 * effort.half).astype(of_mean.dtype),
         step_bias=found.step_bias,
-        of_fraction=jnp.where(invasion.one_total, found.fraction, jnp.nan),
+        of_fraction=jnp.where(
+            invasion.one_total,
+            found.fraction,
+            jnp.where(invasion.wanders, jnp.nan, found.value - invasion.dilution),
+        ),
         of_fraction_stderr=jnp.sqrt(
             jnp.maximum(error**2 - found.sampling**2, 0) + found.fraction_sampling**2
         ).astype(of_mean.dtype),

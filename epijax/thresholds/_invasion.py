@@ -60,7 +60,8 @@ class Invasion(NamedTuple):
     resolution: Scalar  # the longest step that sees all that the rates do in a cycle
     dilution: Scalar  # the growth rate of the population without noise, if it grows or shrinks
     rescales: Bool[Array, ""]  # whether any of the population's totals moves
-    one_total: Bool[Array, ""]  # whether the infected's fraction of it has a rate that is measured
+    one_total: Bool[Array, ""]  # whether the run follows the size of the whole population
+    wanders: Bool[Array, ""]  # whether noise moves that size
     cautions: dict[str, Bool[Array, ""]]  # what users must be told, and whether it applies
 
     @property
@@ -145,7 +146,8 @@ def _survey(
         resolution=jnp.asarray(resolution, size.dtype),
         dilution=dilution,
         rescales=rescales,
-        one_total=jnp.array(True) if totals is None else ~wanders | (~closed & totals.single),
+        one_total=jnp.array(True) if totals is None else ~rescales | (~closed & totals.single),
+        wanders=wanders,
         cautions=found.cautions | {WILD: wild, HELD: rescales & closed, IMPORTED: found.imported},
     )
 

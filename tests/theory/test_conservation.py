@@ -135,3 +135,15 @@ def test_every_stage_that_is_left_out_is_named():
     flows = [">S mu", "S>E I", "E>F 0.3", "F>I! F", "I>R 0.1", *deaths("SEFIR")]
     with pytest.raises(ej.InputError, match="passes through E, F,"):
         ej.r0(scenario("SEFIR", "I", flows, {"mu": 0.1}, {"S": 1}).model)
+
+
+@pytest.mark.slow
+def test_groups_that_grow_apart_keep_their_own_fractions():
+    flows = [">S b*(S+V+I)", "S>V 0.3", "S>I! (C @ I)/(S+V+I)", "I> 0.5", *deaths("SV")]
+    rates = {"b": [0.15, 0.3], "mu": 0.1, "C": [[1, 0.5], [0.2, 2]]}
+    case = scenario("SIV", "I", flows, rates, {"S": [90, 9], "I": 1})
+    expected = np.linalg.eigvals(np.diag([1 / 3, 1 / 2]) @ rates["C"] / 0.5).max()
+    assert ej.r0(case.model, case.initial) == pytest.approx(expected)
+    flows[2] = "S>I! (C @ I)/sum(S+V+I)"
+    with pytest.raises(ej.InputError, match="grow alike"):
+        ej.r0(scenario("SIV", "I", flows, rates, {"S": [90, 9], "I": 1}).model, case.initial)
