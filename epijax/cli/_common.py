@@ -166,7 +166,10 @@ def headline(result: dict[str, Any]) -> str:
 def print_assumptions(scenario: "Scenario", closed: bool) -> None:
     """What the growth rate behind a result rests on."""
     if closed:
-        print("The population's size is conserved, so this is taken at the initial susceptibles.")
+        print(
+            "Without infection the population keeps its size, so this rests on the initial "
+            "susceptibles, joined by any who would become so."
+        )
     if getattr(scenario.model, "demographic_noise", False):
         print("This leaves out demographic noise, by which even a growing outbreak can fade out.")
 

@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import typer
@@ -48,15 +48,22 @@ def _options(
     """Stochastic epidemic models: simulate them, find where the disease dies out, and fit them."""
 
 
-def _print_warning(message: Any, *details: Any, **more: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+def _printing_each_once() -> Callable[..., None]:
+    shown = set()
+
+    def show(message: Any, *details: Any, **more: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
+
+    return show
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     os.environ.setdefault("MPLBACKEND", "Agg")
     with stopping_promptly(), warnings.catch_warnings():
         warnings.simplefilter("default", EpijaxWarning)
-        warnings.showwarning = _print_warning
+        warnings.showwarning = _printing_each_once()
         try:
             with compilation_cache():
                 app(arguments, prog_name="epijax")

@@ -9,16 +9,9 @@ for states x₁, x₂ with nothing special about them. That finds births that ba
 migration written as a death and a birth, as well as closed populations. Each law then takes the
 place of one compartment's equation, as in the conservation analysis of reaction networks (Reder
 1988). Sampling the dynamics in place of the stoichiometry is our own.
-
-Where f(cx) = c f(x) and nothing is conserved, the population grows or shrinks exponentially, and only
-its fractions can be stationary. They are the equilibria of the diluted drift
-
-    f(x) − ρ(x) x,    ρ(x) = Σ f(x) / Σ x,
-
-which conserves the total (Busenberg & van den Driessche 1990). Parts of the population that only
-infection links each have a ρ of their own.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -27,16 +20,14 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
-from scipy.sparse.csgraph import connected_components
 
 from epijax._tracing import safe_divide
-from epijax.models._dynamics import Dynamics, add_to, balance, flux
+from epijax.models._dynamics import Dynamics, add_to, flux
 from epijax.models._flows import Flow, State
 from epijax.models._structure import Structure
+from epijax.theory._dilution import Dilution, Flat, Mask, linked_parts, species, with_dilution
 
 Scalar = Float[Array, ""]
-Flat = Float[Array, " entries"]
-Mask = Bool[Array, " entries"]
 Square = Float[Array, "entries entries"]
 
 # Sizes of the sampled states, relative to the population. In the small one, recruitment and slow
@@ -46,15 +37,8 @@ _SIZES = (1.0, 1e-8)
 _WEAKEST_PIVOT = 0.1
 
 
-class Dilution(NamedTuple):
-    active: Bool[Array, ""]
-    people: Mask  # and not pathogens in the environment
-    counted: Mask  # those people who are not in a compartment on which nothing depends
-    parts: Int[Array, " entries"]  # a label for each part of the population
-
-
 class Laws(NamedTuple):
-    """Where `pivots` is set, that row of `rows` is conserved, and replaces the entry's equation.
+    """Each of `rows` is conserved. Those at `pivots` are independent, and replace their equations.
 
     `counters` only accumulate, as the dead do in an open population. They are held fixed.
     """
@@ -63,6 +47,17 @@ class Laws(NamedTuple):
     pivots: Mask
     counters: Mask
     dilution: Dilution  # of the drift whose laws these are
+    projector: Square  # whose rows are those of the laws, in balanced units
+    species: Int[Array, " entries"]  # a label that entries in the same units share
+    of_the_living: Bool[Array, ""]  # whether any law leaves out all on which nothing depends
+
+    def pivoted(self, x: Flat) -> "Laws":
+        """With pivots that are large in `x`: a total less the rest has no digits for a small one."""
+        return self._replace(pivots=_pivots(self.projector, jnp.abs(x)) | self.counters)
+
+    def largest(self, x: Flat) -> Flat:
+        """For each entry, the largest that is in the same units."""
+        return jax.ops.segment_max(x, self.species, len(x))[self.species]
 
     @property
     def diluted(self) -> Bool[Array, ""]:
@@ -96,19 +91,6 @@ def with_infection(flows: list[Flow], factor: Scalar) -> list[Flow]:
     ]
 
 
-def dilution_rates(flows: list[Flow], y: State, dilution: Dilution) -> Flat:
-    """ρ(y) for each entry: the rate at which its part of the population grows."""
-    both = jnp.stack([ravel_pytree(balance(flows, y))[0], ravel_pytree(y)[0]], -1)
-    both = jnp.where(dilution.counted[:, None], both, 0)
-    change, size = jax.ops.segment_sum(both, dilution.parts, len(both))[dilution.parts].T
-    return jnp.where(dilution.active, safe_divide(change, size), 0)
-
-
-def with_dilution(flows: list[Flow], y: State, dilution: Dilution) -> list[Flow]:
-    rates = ravel_pytree(y)[1](dilution_rates(flows, y, dilution))
-    return flows + [Flow(name, None, rate) for name, rate in rates.items()]
-
-
 def gains_and_losses(flows: list[Flow], y: State) -> Float[Array, "2 entries"]:
     gains, losses = (jax.tree.map(jnp.zeros_like, y) for _ in range(2))
     for flow in flows:
@@ -131,22 +113,24 @@ def _tolerance(matrix: Array) -> float:
     return float(jnp.finfo(matrix.dtype).eps) ** 0.8 * max(len(matrix) ** 0.5 / 8, 1)
 
 
-@jax.custom_jvp
-def _left_null_projector(matrix: Float[Array, "entries columns"]) -> Square:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _left_null_projector(matrix: Float[Array, "entries columns"], tolerance: float) -> Square:
     # A triangle with the same left singular vectors is quicker to decompose.
     left, sizes, _ = jnp.linalg.svd(jnp.linalg.qr(matrix.T, mode="r").T)
-    basis = jnp.where(sizes[None] < _tolerance(matrix), left, 0)
+    basis = jnp.where(sizes[None] < tolerance, left, 0)
     projector = times(basis, basis.T)
     # Exact zeros keep a large group's rounding out of a small group's total.
-    return jnp.where(jnp.abs(projector) > _tolerance(matrix), projector, 0)
+    return jnp.where(jnp.abs(projector) > tolerance, projector, 0)
 
 
 @_left_null_projector.defjvp
-def _left_null_projector_jvp(primals: tuple, tangents: tuple) -> tuple[Square, Square]:
+def _left_null_projector_jvp(
+    tolerance: float, primals: tuple, tangents: tuple
+) -> tuple[Square, Square]:
     """The rows of Q (1 + ΔM M⁺)⁻¹ annihilate M + ΔM, if its rank is that of M."""
     (matrix,), (change,) = primals, tangents
-    fixed, projector = lax.stop_gradient(matrix), _left_null_projector(matrix)
-    inverse = jnp.linalg.pinv(fixed, rtol=_tolerance(matrix))
+    fixed, projector = lax.stop_gradient(matrix), _left_null_projector(matrix, tolerance)
+    inverse = jnp.linalg.pinv(fixed, rtol=tolerance)
     inverse = inverse - times(inverse, times(matrix - fixed, inverse))
     return projector, -times(times(projector, change), inverse)
 
@@ -164,30 +148,14 @@ def _pivots(projector: Square, preference: Flat) -> Mask:
     return lax.fori_loop(0, rank, eliminate, (projector, jnp.zeros(len(projector), bool)))[1]
 
 
-def _species(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
-    """For each entry, a label that compartments joined by flows share, and whether it is infected."""
-    names = sorted(structure.sizes)  # as `ravel_pytree` has them
-    joined = np.zeros((len(names), len(names)), bool)
-    for edge in structure.edges:
-        if edge.source and edge.target:
-            joined[names.index(edge.source), names.index(edge.target)] = True
-    labels, sizes = (
-        connected_components(joined, directed=False)[1],
-        [structure.sizes[n] for n in names],
-    )
-    return np.repeat(labels, sizes), np.repeat([n in structure.infected for n in names], sizes)
+def _rank(matrix: Square, tolerance: float) -> Array:
+    """Of a positive semi-definite matrix."""
 
+    def eliminate(carry: tuple[Square, Array]) -> tuple[Square, Array]:
+        left, k = carry[0], jnp.argmax(jnp.diag(carry[0]))
+        return left - jnp.outer(left[k], left[k] / left[k, k]), carry[1] + 1
 
-def _parts(linked: Bool[Array, "entries entries"]) -> Int[Array, " entries"]:
-    """For each entry, the first to which a chain of links leads."""
-
-    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        new = jnp.where(linked | linked.T, carry[0][None], carry[0][:, None]).min(1)
-        new = jnp.minimum(new, carry[0])
-        return new, jnp.any(new != carry[0])
-
-    start = jnp.arange(len(linked), dtype=jnp.int32), jnp.array(True)
-    return lax.while_loop(lambda carry: carry[1], spread, start)[0]
+    return lax.while_loop(lambda c: jnp.diag(c[0]).max() > tolerance, eliminate, (matrix, 0))[1]
 
 
 def _units(structure: Structure, gross: Square) -> Flat:
@@ -195,7 +163,7 @@ def _units(structure: Structure, gross: Square) -> Flat:
 
     Compartments that a flow joins are in the same units, and share their factor.
     """
-    labels = _species(structure)[0]
+    labels = species(structure)[0]
     largest = jax.ops.segment_max(gross, labels, labels.max() + 1)
     excess = safe_divide(largest, largest[labels, np.arange(len(labels))][None]).max(1)
     return 1 / jnp.maximum(excess, 1)[labels]
@@ -222,17 +190,20 @@ def _laws(
     units = _units(dynamics.structure, lax.stop_gradient(jnp.abs(slopes).sum(1).max(0)))[:, None]
     # Each column is measured against its gross flows, of which a balance leaves only rounding.
     gross = lax.stop_gradient(units * (jnp.abs(gains) + jnp.abs(losses))).max(0, keepdims=True)
-    projector = _left_null_projector(safe_divide(units * (gains - losses), gross))
+    tolerance = max(_tolerance(gains), getattr(dynamics.model, "_balance_tolerance", 0))
+    projector = _left_null_projector(safe_divide(units * (gains - losses), gross), tolerance)
 
     fixed = lax.stop_gradient(projector)
     counters = idle & (dilution.active | ~jnp.any((fixed != 0) & ~idle[None], 1))
     eye, apart = jnp.eye(len(idle), dtype=fixed.dtype), counters[:, None] | counters[None]
-    pivots = _pivots(jnp.where(apart, 0, fixed), preference) | counters
     rows = jnp.where(apart, eye, projector) * units.T
-    rows = jnp.where(
-        pivots[:, None], safe_divide(rows, lax.stop_gradient(jnp.diag(rows))[:, None]), 0
+    rows = safe_divide(rows, lax.stop_gradient(jnp.diag(rows))[:, None])
+    living = _rank(jnp.where(idle[:, None] & idle[None], fixed, 0), 100 * tolerance) < jnp.round(
+        jnp.trace(fixed)
     )
-    return Laws(rows, pivots, counters, dilution)
+    labels = jnp.asarray(species(dynamics.structure)[0], jnp.int32)
+    laws = Laws(rows, counters, counters, dilution, jnp.where(apart, 0, fixed), labels, living)
+    return laws.pivoted(preference)
 
 
 def _scale_free(dynamics: Dynamics, y: State) -> Bool[Array, " 2"]:
@@ -274,14 +245,15 @@ def conservation(dynamics: Dynamics, start: State) -> Conservation:
             [f for f in fixed.flows(0.0, unravel(x)) if not f.infection], unravel(x)
         )
 
-    parts = _parts(jnp.any(jax.jacfwd(others)(flat) != 0, 0) & ~idle[:, None])
-    species, infected = _species(dynamics.structure)
-    people = jnp.asarray(np.isin(species, species[~infected]))
+    parts = linked_parts(jnp.any(jax.jacfwd(others)(flat) != 0, 0) & ~idle[:, None])
+    labels, infected = species(dynamics.structure)
+    people = jnp.asarray(np.isin(labels, labels[~infected]))
 
     def find(case: tuple[Array, Array, Array]) -> Laws:
         infection, diluted, wanted = case
         dilution = Dilution(diluted, people, people & ~idle, jnp.where(infection > 0, 0, parts))
-        none = Laws(jnp.zeros((len(flat),) * 2, flat.dtype), idle & False, idle & False, dilution)
+        zeros, no = jnp.zeros((len(flat),) * 2, flat.dtype), idle & False
+        none = Laws(zeros, no, no, dilution, zeros, 0 * parts, no[0])
         return lax.cond(
             wanted, lambda: _laws(dynamics, start, idle, infection, dilution), lambda: none
         )
@@ -294,13 +266,13 @@ def conservation(dynamics: Dynamics, start: State) -> Conservation:
         return jax.tree.map(lambda x: x[k], found)
 
     return Conservation(
-        row(1), *(row(jnp.where(scale_free[k] & ~row(k).any, k + 2, k)) for k in range(2))
+        row(1), *(row(jnp.where(scale_free[k] & ~row(k).of_the_living, k + 2, k)) for k in range(2))
     )
 
 
-def rescaled(laws: Laws, x: Flat, like: Flat) -> Flat:
+def rescaled(laws: Laws, x: Flat, like: Flat, unless: Array | np.bool = np.False_) -> Flat:
     """`x` with the conserved totals of `like`, by a common factor on each total's entries."""
-    rows = jnp.where(laws.counters[:, None], 0, laws.rows)
+    rows = jnp.where((laws.pivots & ~laws.counters & ~unless)[:, None], laws.rows, 0)
     moves = x[:, None] * lax.stop_gradient(rows).T
     matrix = times(rows, moves)
     # A total whose compartments are all empty cannot be rescaled, and needs no equation.

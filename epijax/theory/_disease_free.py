@@ -11,27 +11,29 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from epijax._compiling import jit_unoptimised
-from epijax._errors import InputError, listing
-from epijax._tracing import known
+from epijax._errors import InputError, listing, warn
+from epijax._tracing import detach, known
 from epijax.models._dynamics import Dynamics, add_to, flux
 from epijax.models._flows import Flow, State
 from epijax.models._parameters import Values
+from epijax.models._structure import Structure
 from epijax.theory._conservation import (
     Conservation,
     Flat,
+    Laws,
     Mask,
     Square,
     conservation,
-    dilution_rates,
     gains_and_losses,
     generic_state,
     rescaled,
     times,
-    with_dilution,
 )
+from epijax.theory._dilution import dilution_rates, species, with_dilution
 from epijax.theory._steady import polish, search
 
 MAX_ENTRIES = 5000
+_EMPTIED = 1e-9  # the share of their initial number at which the susceptible count as gone
 NEEDS_INITIAL = (
     "The population is closed, so the result depends on its initial state: pass `initial`."
 )
@@ -76,7 +78,7 @@ def _linearise(dynamics: Dynamics, state: State) -> tuple[Array, Array, Matrix, 
     return drifts(none)[1], steep.any(), births, births - whole
 
 
-def _unlisted(dynamics: Dynamics, state: State) -> Mask:
+def _unlisted(dynamics: Dynamics, state: State, laws: Laws) -> Mask:
     """The uninfected entries through which infection passes: it fills them, and they renew it."""
     generic = generic_state(state)
     flat, unravel = ravel_pytree(generic)
@@ -97,7 +99,7 @@ def _unlisted(dynamics: Dynamics, state: State) -> Mask:
         return lax.while_loop(lambda carry: carry[1], wider, (marked, jnp.array(True)))[0]
 
     free = ravel_pytree(state)[0]
-    empty = ~infected & (free <= jnp.finfo(free.dtype).eps * free.max())
+    empty = ~infected & (free <= jnp.finfo(free.dtype).eps * laws.largest(free))
     filling, renewing = jax.vmap(jax.jacfwd(gains))(jnp.stack([flat, jnp.where(infected, 0, flat)]))
     return spread(infected, filling) & spread(infected, renewing.T) & ~infected
 
@@ -118,7 +120,7 @@ def _find(dynamics: Dynamics, start: State, guessed: Array) -> tuple[DiseaseFree
     steady = polish(flows, laws, start, *search(flows, laws, start, start))
     none = {name: jnp.zeros_like(start[name]) for name in dynamics.structure.infected}
     # Infections that are births, as in vertical transmission, leave a gap in the totals.
-    flat = rescaled(kept.plain, ravel_pytree(steady.state | none)[0], x0)
+    flat = rescaled(kept.plain, ravel_pytree(steady.state | none)[0], x0, unless=laws.diluted)
     state, fixed = unravel(flat), lax.stop_gradient(flat)
 
     # The same state from other totals shows which entries, and which rates, depend on them.
@@ -139,7 +141,7 @@ def _find(dynamics: Dynamics, start: State, guessed: Array) -> tuple[DiseaseFree
     # Parts that grow at different rates leave even the fractions of the whole unsettled.
     apart = closed & jnp.any(living & (rate - rates > 1e-4 * jnp.abs(rate)))
 
-    unlisted = _unlisted(*lax.stop_gradient((dynamics, state)))
+    unlisted = _unlisted(*lax.stop_gradient((dynamics, state, laws)))
     faults = jnp.stack([
         ~steady.found | apart,
         unlisted.any(),
@@ -180,6 +182,28 @@ _FAULTS = (
 )
 
 
+def _warn_if_emptied(structure: Structure, free: DiseaseFree) -> None:
+    """Of a group whose susceptibles, of whatever kind, all vanish in the long run."""
+    start, end = jax.device_get(detach((free.initial, free.state)))
+    names = sorted(structure.sizes)
+    firsts = np.cumsum([0, *(structure.sizes[name] for name in names)])
+    labels, sources = dict(zip(names, species(structure)[0][firsts[:-1]], strict=True)), {}
+    for edge in structure.edges:
+        if edge.infection and edge.source and edge.source not in structure.infected:
+            sources.setdefault((labels[edge.source], structure.sizes[edge.source]), set()).add(
+                edge.source
+            )
+    for alike in map(sorted, sources.values()):
+        before, after = (sum(y[name] for name in alike) for y in (start, end))
+        if np.any(after < _EMPTIED * before):
+            warn(
+                f"Without infection, nobody is left in {listing(alike)} in the long run"
+                f"{' in some group' * (len(before) > 1)}. R0 and the growth rate are those of that "
+                "state, and say nothing of an outbreak now. If births should balance deaths, make "
+                "them equal to the last digit."
+            )
+
+
 def disease_free(dynamics: Dynamics, initial: Initial, *, refuse: bool = True) -> DiseaseFree:
     structure = dynamics.structure
     if not structure.infected:
@@ -198,4 +222,6 @@ def disease_free(dynamics: Dynamics, initial: Initial, *, refuse: bool = True) -
     if refuse and faults is not None and faults.any():
         names = listing(name for name in structure.sizes if np.any(unlisted[name]))
         raise InputError(_FAULTS[np.argmax(faults)].format(names))
+    if refuse and faults is not None:
+        _warn_if_emptied(structure, result)
     return result

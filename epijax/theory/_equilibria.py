@@ -17,7 +17,8 @@ from epijax._tracing import detach, has_tracer, known
 from epijax.models._dynamics import Dynamics
 from epijax.models._flows import Flow, State
 from epijax.models._model import AbstractModel
-from epijax.theory._conservation import Mask, Scalar, Square, with_dilution, with_infection
+from epijax.theory._conservation import Square, with_infection
+from epijax.theory._dilution import Flat, Mask, species, with_dilution
 from epijax.theory._disease_free import NEEDS_INITIAL, DiseaseFree, Initial, disease_free
 from epijax.theory._long_run import constant
 from epijax.theory._steady import polish, search
@@ -76,28 +77,32 @@ def _endemic(dynamics: Dynamics, free: DiseaseFree, levels: Any, infection: Any)
         scaled = with_infection(dynamics.flows(0.0, y), infection)
         return with_dilution(scaled, y, laws.dilution)
 
-    def level(y: State) -> Scalar:
-        return jnp.concatenate([y[name] for name in infected]).max()
+    def infection_above(y: State, least: Flat) -> Array:
+        """Pathogens in the environment count only in a model that has nothing else."""
+        marks = species(dynamics.structure)[1]
+        hosts = marks & laws.dilution.people
+        return jnp.any(jnp.where(hosts.any(), hosts, marks) & (ravel_pytree(y)[0] > least))
 
-    largest = ravel_pytree(free.state)[0].max()
+    flat, unravel = ravel_pytree(free.state)
+    largest = jnp.where(laws.largest(flat) > 0, laws.largest(flat), flat.max())
 
     def attempt(carry: tuple) -> tuple:
-        size = levels[carry[0]] * largest
-        start = free.state | {name: jnp.full_like(free.state[name], size) for name in infected}
+        sizes = unravel(levels[carry[0]] * largest)
+        start = free.state | {name: sizes[name] for name in infected}
         root, ended = search(flows, laws, free.initial, start)
         return lax.stop_gradient((carry[0] + 1, root, ended))
 
     def wanting(carry: tuple) -> Array:
-        return (carry[0] < len(levels)) & ~(carry[2] & (level(carry[1]) > _TRACE * largest))
+        return (carry[0] < len(levels)) & ~(carry[2] & infection_above(carry[1], _TRACE * largest))
 
     # Without a disease-free state there is nothing to start from, and the search ends at once.
     _, root, ended = lax.while_loop(
         wanting, attempt, (0, lax.stop_gradient(free.state), jnp.array(False))
     )
     steady = polish(flows, laws, free.initial, root, ended)
-    exists = steady.found & (level(steady.state) > steady.resolution)
+    exists = steady.found & infection_above(steady.state, steady.resolution)
     state = jax.tree.map(lambda x: jnp.where(exists, x, jnp.nan), steady.state)
-    unsettled = ~steady.found & (level(root) > _TRACE * largest)
+    unsettled = ~steady.found & infection_above(root, _TRACE * largest)
     return Endemic(state, exists, unsettled, steady.jacobian)
 
 
@@ -134,11 +139,14 @@ def _shown(dynamics: Dynamics, free: DiseaseFree, endemic: Endemic, undefined: A
         return unravel(jnp.where(hidden, jnp.nan, jnp.where(rising, jnp.inf, ravel_pytree(y)[0])))
 
     living = jnp.where(laws.endemic.counters, 0, ravel_pytree(endemic.state)[0])
-    people = jnp.where(laws.endemic.dilution.people, living, 0)
+    # Hosts and vectors each have their own total. Pathogens are given per head of all those.
+    people, labels = laws.endemic.dilution.people, laws.endemic.species
+    totals = jax.ops.segment_sum(living, labels, len(living))[labels]
+    totals = jnp.where(people, totals, jnp.where(people, living, 0).sum())
     return (
         shown(free.state, laws.disease_free.counters, undefined),
         shown(endemic.state, laws.endemic.counters, undefined | laws.endemic.diluted),
-        unravel(living / people.sum()),
+        unravel(living / totals),
     )
 
 

@@ -1,6 +1,6 @@
 """What a model whose parameters change in time comes to in the long run."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -123,6 +123,9 @@ class _Averaged(AbstractModel):
     full: Dynamics  # with an axis in front for the phases
     phases: jax.Array
     weights: jax.Array
+
+    # Births that balance deaths over a cycle do so here only as well as they are integrated.
+    _balance_tolerance: ClassVar = 1e-5
 
     @property
     def compartments(self) -> dict[str, int]:

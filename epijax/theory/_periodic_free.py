@@ -66,15 +66,14 @@ def periodic_solution(
     """u at `times`, which are the `NODES` of cells of these `widths`, and whether it was found."""
     tolerance = jnp.finfo(guess.dtype).eps ** 0.45
 
-    def is_proportional(t: Array) -> Array:
-        """By Euler's identity, f = f'·u."""
+    def euler(t: Array) -> tuple[Flat, Flat]:
+        """By how much f = f'·u fails, and the size of its terms."""
         slopes = jax.jacfwd(drift, 1)(t, guess)
-        rest = lax.stop_gradient(drift(t, guess) - slopes @ guess)
-        return jnp.all(
-            abs(rest) <= _ROUNDING * jnp.finfo(guess.dtype).eps * abs(slopes) @ abs(guess)
-        )
+        return abs(drift(t, guess) - slopes @ guess), abs(slopes) @ abs(guess)
 
-    proportional = jax.vmap(is_proportional)(times[:, 0]).all()
+    # Over the whole cycle, since births and deaths cancel at some times.
+    rest, size = (lax.stop_gradient(x).max(0) for x in jax.vmap(euler)(times[:, 0]))
+    proportional = jnp.all(rest <= _ROUNDING * jnp.finfo(guess.dtype).eps * size)
 
     def compose(whole: Array, part: Array) -> tuple[Array, Array]:
         # Changes and not states, so that slow rates keep their digits.

@@ -22,32 +22,38 @@ from jaxtyping import Array, Bool
 from epijax._tracing import safe_divide
 from epijax.models._dynamics import balance, flux
 from epijax.models._flows import Flow, State
-from epijax.theory._conservation import Flat, Laws, Scalar, Square, gains_and_losses, times
+from epijax.theory._conservation import Flat, Laws, Square, gains_and_losses, rescaled, times
 
 Flows = Callable[[State], list[Flow]]
 
 _MOST_ITERATIONS = 300
-_NEGLIGIBLE = 1e-6  # of the largest compartment, below which changes are judged absolutely
-_DAMPING = 32  # ulps of each column, which keep a singular Jacobian from giving infinite steps
+_NEGLIGIBLE = 1e-6  # of the largest in the same units, below which changes are judged absolutely
+_DAMPING = (
+    32  # ulps of each diagonal entry, which keep a singular Jacobian from giving infinite steps
+)
+_IMBALANCE = 1e-4  # of the gross flows, beyond which a root is none
 _POLISHES = 6  # each makes one more order of derivative right, and the root's last digits
 
 
 class Steady(NamedTuple):
     state: State
     found: Bool[Array, ""]
-    resolution: Scalar  # sizes below this cannot be told from 0
+    resolution: Flat  # sizes below this cannot be told from 0
     jacobian: Square
     projector: Square  # how the state moves with the totals: its derivative in x₀
 
 
 def _newton_solver(jacobian: Square, laws: Laws) -> Callable[[Array, Array], Array]:
     """A function from the drift, and the distance to x₀, to Newton's step."""
-    eps, sizes = jnp.finfo(jacobian.dtype).eps, jnp.abs(jacobian).max(0)
+    eps, sizes = jnp.finfo(jacobian.dtype).eps, jnp.abs(jnp.diag(jacobian))
     fastest = jnp.where(sizes.max() > 0, sizes.max(), 1)
     damping = jnp.where(sizes > 0, _DAMPING * eps * sizes, eps**0.5 * fastest)
     # The laws come first and outweigh the rest, so that each eliminates its own compartment.
     # Eliminating another would add fast rates to slow ones, which would then be lost.
-    order, rows = jnp.argsort(~laws.pivots), 16 * fastest * laws.rows
+    order, rows = (
+        jnp.argsort(~laws.pivots),
+        16 * jnp.maximum(fastest, jnp.abs(jacobian).max()) * laws.rows,
+    )
     matrix = jnp.where(laws.pivots[:, None], lax.stop_gradient(rows), jnp.diag(damping) - jacobian)
     factors = lu_factor(matrix[:, order])
 
@@ -73,8 +79,10 @@ def _tolerance(x: Flat) -> float:
     return 3 * float(jnp.finfo(x.dtype).eps) ** 0.5
 
 
-def _floor(x: Flat, x0: Flat) -> Scalar:
-    return _NEGLIGIBLE * lax.stop_gradient(jnp.maximum(x, x0).max()) + jnp.finfo(x.dtype).tiny
+def _floor(laws: Laws, x: Flat, x0: Flat) -> Flat:
+    return (
+        _NEGLIGIBLE * laws.largest(lax.stop_gradient(jnp.maximum(x, x0))) + jnp.finfo(x.dtype).tiny
+    )
 
 
 def search(flows: Flows, laws: Laws, totals: State, start: State) -> tuple[State, Bool[Array, ""]]:
@@ -82,7 +90,7 @@ def search(flows: Flows, laws: Laws, totals: State, start: State) -> tuple[State
     laws, totals, start = lax.stop_gradient((laws, totals, start))
     x0, unravel = ravel_pytree(totals)
 
-    def step(flows: Flows, x: Flat) -> Flat:
+    def step(flows: Flows, laws: Laws, x: Flat) -> Flat:
         def drift(x: Flat) -> tuple[Flat, Flat]:
             value = ravel_pytree(balance(flows(unravel(x)), unravel(x)))[0]
             return value, value
@@ -92,8 +100,11 @@ def search(flows: Flows, laws: Laws, totals: State, start: State) -> tuple[State
 
     def iterate(carry: tuple) -> tuple:
         x, count, _ = carry
-        frozen, scale = _frozen(flows(unravel(x)), unravel(x)), x + _floor(x, x0)
-        safe, newton = jnp.abs(step(lambda _: frozen, x)), step(flows, x)
+        frozen, scale = _frozen(flows(unravel(x)), unravel(x)), x + _floor(laws, x, x0)
+        here = laws.pivoted(jnp.where(count > 0, x, x0))
+        # Frozen rates need not keep the totals, so their step may ask for a negative pivot.
+        safe = jnp.abs(rescaled(here, jnp.abs(step(lambda _: frozen, here, x)), x0))
+        newton = step(flows, here, x)
         agrees = jnp.sum((newton - x) / scale * ((safe - x) / scale)) >= 0
         # A start need not have the right totals, and from there Newton's step could be anywhere.
         sound = agrees & jnp.all(newton >= -_tolerance(x) * scale) & (count > 0)
@@ -115,19 +126,22 @@ def polish(flows: Flows, laws: Laws, totals: State, root: State, ended: Array) -
     def drift(x: Flat) -> Flat:
         return ravel_pytree(balance(flows(unravel(x)), unravel(x)))[0]
 
-    jacobian = lax.stop_gradient(jax.jacfwd(drift)(x))
+    jacobian, laws = lax.stop_gradient(jax.jacfwd(drift)(x)), laws.pivoted(x)
     solve, eye = _newton_solver(jacobian, laws), jnp.eye(len(x), dtype=x.dtype)
     # More steps with the Jacobian fixed leave the root where it is, while their derivative
     # converges to the root's own.
     x = lax.scan(lambda x, _: (x + solve(drift(x), x0 - x), None), x, length=_POLISHES)[0]
-    floor = _floor(x, x0)
+    floor = _floor(laws, x, x0)
+    # Pathogens have no size of their own to be judged by, but what negligible hosts would shed.
+    shed = safe_divide(times(jnp.abs(jacobian), floor), jnp.abs(jnp.diag(jacobian)))
+    floor = jnp.where(laws.dilution.people, floor, jnp.maximum(floor, shed))
     # What the iteration leaves of an empty compartment is not a result.
     x = x - lax.stop_gradient(jnp.where(x < _tolerance(x) ** 2 * floor, x, 0))
 
     # The equations that laws replaced hold too, unless a law holds only where it was sampled.
     gains, losses = lax.stop_gradient(gains_and_losses(flows(unravel(x)), unravel(x)))
     gross = jnp.abs(gains) + jnp.abs(losses) + jnp.abs(jacobian).sum(1) * floor
-    balanced = (jnp.abs(gains - losses) <= _tolerance(x) * gross) | laws.counters
+    balanced = (jnp.abs(gains - losses) <= max(_tolerance(x), _IMBALANCE) * gross) | laws.counters
     projector = lax.stop_gradient(solve(0 * eye, eye))
     return Steady(
         unravel(x), ended & balanced.all(), 200 * _tolerance(x) * floor, jacobian, projector

@@ -17,7 +17,8 @@ RUN = ["simulate", "sis", "--until", 2, "--every", 0.5, "--dt", 0.0005, "--paths
 # The command line, which is sent a signal as soon as its checkpoint has grown past the empty tables.
 # It sends that itself, since on a fast machine the run can end before another process has looked.
 SIGNALLED = """
-import os, sys, threading
+import os, signal, sys, threading
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell has its background jobs ignore it
 from epijax.cli._setup import configure
 configure()
 from epijax.cli._main import main

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import cumulative_trapezoid, solve_ivp
+from scipy.special import i0e
 
 import epijax as ej
 from tests.structures import deaths, scenario
@@ -147,3 +148,60 @@ def test_groups_that_grow_apart_keep_their_own_fractions():
     flows[2] = "S>I! (C @ I)/sum(S+V+I)"
     with pytest.raises(ej.InputError, match="grow alike"):
         ej.r0(scenario("SIV", "I", flows, rates, {"S": [90, 9], "I": 1}).model, case.initial)
+
+
+@pytest.mark.parametrize("wide", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("alpha", [0, 2e-4])
+def test_a_start_with_most_people_immune(wide, alpha):
+    with jax.enable_x64(wide):
+        case = vital(b=4e-5, mu=4e-5, beta=3.4, alpha=alpha)
+        found = ej.r0(case.model, {"S": 6e4, "I": 10, "R": 939_990})
+    assert found == pytest.approx(3.4 / (0.2 + 4e-5 + alpha), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_reservoir_in_huge_units_in_float32():
+    flows = [flow.replace("1e6", "1e12") for flow in RESERVOIR]
+    with jax.enable_x64(False):
+        found = solved(scenario("SIB", "IB", flows, {"e": 1e7}, {"S": 9999, "I": 1}))
+    per_case = 10 / 0.33 / 1e6
+    infected = (per_case / 0.2 - 1e-4) / (per_case * (1 + 1e-4))
+    assert found.endemic["I"] == pytest.approx(infected, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("b", [0.1, 0.15])
+def test_counting_the_dead_changes_no_fraction(b):
+    flows = [f">S b*{N}", f"S>I! 0.9*I/{N}", "I>R 0.2", "I>D 0.1", *(f"{x}>D 0.1" for x in "SIR")]
+    with pytest.warns(ej.EpijaxWarning):
+        counted = solved(scenario("SIRD", "I", flows, {"b": b}, {"S": 900, "I": 100}))
+        plain = solved(vital(b=b, alpha=0.1))
+    np.testing.assert_allclose(
+        values(counted.endemic_fractions)[:3], values(plain.endemic_fractions)
+    )
+    flows[-3:] = deaths("SIR", "0.1")
+    with pytest.warns(ej.EpijaxWarning):
+        counted = solved(scenario("SIRD", "I", flows, {"b": b}, {"S": 900, "I": 100}))
+    np.testing.assert_allclose(
+        values(counted.endemic_fractions)[:3], values(plain.endemic_fractions)
+    )
+
+
+def test_a_population_that_dies_out_is_said_to():
+    model = ej.MultigroupSIR(transmission=0.0024, recovery=0.5, death_s=1e-4)
+    with pytest.warns(ej.EpijaxWarning, match="nobody is left in S"):
+        assert ej.r0(model, {"S": 762, "I": 1}) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sharpness", [5, 10, 130])
+def test_a_pulse_of_births_that_balances_a_year_of_deaths(sharpness):
+    flows = [f">S k*exp(-s*cos(pi*t)**2)*{N}", "S>I! 0.006*I", "I>R 12", *deaths("SIR", "1")]
+    rates = {"s": sharpness, "k": 1 / i0e(sharpness / 2)}
+    case = scenario("SIR", "I", flows, rates, {"S": 5000, "I": 5}, "period = 1")
+    t = np.linspace(0, 1, 20001)
+    births = rates["k"] * np.exp(-sharpness * np.cos(np.pi * t) ** 2)
+    mean = 5005 * np.exp(cumulative_trapezoid(births - 1, t)).mean()
+    rate = ej.growth_rate(case.model, case.initial, key=jax.random.key(0))
+    assert rate.value == pytest.approx(0.006 * mean - 13, abs=0.005)
+    assert ej.r0(case.model, case.initial) == pytest.approx(0.006 * mean / 13, rel=1e-4)
