@@ -179,7 +179,10 @@ def growth_rate(
         found = measure(invasion.walker, effort, key, paths)
     of_mean = invasion.of_mean
     if invasion.period:  # Floquet's exponent
-        of_mean = measure(without_noise(invasion.walker), effort, key, 2).value
+        noisy = invasion.walker.structure.channels
+        of_mean = (
+            measure(without_noise(invasion.walker), effort, key, 2) if noisy else found
+        ).value
     faults = shortcomings(fixed, demand, effort, detach(found))
     for text in (text for text, fault in faults.items() if known(fault)):
         warn(f"The growth rate is in doubt, because {text}.")

@@ -232,9 +232,10 @@ def _measure_short(
 
 
 def measure(walker: LyapunovWalker, effort: Effort, key: PRNGKeyArray, paths: int) -> Measurement:
-    burn, half = known(effort.burn), known(effort.half)
+    burn, half, noisy = known(effort.burn), known(effort.half), walker.structure.channels
+    paths = paths if noisy else 2  # which would all be alike
     counts = None if burn is None or half is None else np.array([burn, half, half])
-    if counts is not None and paths <= 4 * FEW_PATHS and on_cpu():
+    if noisy and counts is not None and paths <= 4 * FEW_PATHS and on_cpu():
         entries = sum(walker.stepper.dynamics.structure.sizes.values())
         short = entries <= _SHORT_WIDTH and entries * int(counts.sum()) <= _SHORT_LENGTH
         if short and is_eager((walker, effort, key)):

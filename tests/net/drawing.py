@@ -1,7 +1,7 @@
 """How the properties are run: on a few fixed shapes, or in the long mode on many drawn ones.
 
 EPIJAX_NET=N turns on the long mode, with N shapes more for each property, and EPIJAX_NET_SEED
-chooses other draws. Only the long mode shrinks a failure, since that can take minutes.
+chooses other draws. EPIJAX_NET_SHRINK=1 shrinks a failure, which can take minutes.
 """
 
 import contextlib
@@ -21,6 +21,7 @@ from tests.net import strategies
 
 LONG = int(os.environ.get("EPIJAX_NET", 0))
 SEED = int(os.environ.get("EPIJAX_NET_SEED", 0))
+SHRINK = bool(os.environ.get("EPIJAX_NET_SHRINK"))
 _MORE_DRAWS = 4  # times as many for each shape and population in the long mode
 
 
@@ -72,7 +73,7 @@ def holds(*, quick=(), slow=(), long, draws=3, only=(), without=(), **arguments)
             both = st.fixed_dictionaries({"case": strategies.cases(shape, population), **arguments})
             count = draws * (_MORE_DRAWS if LONG else 1)
             try:
-                _for_all(both, count, lambda drawn: check(**drawn), shrink=bool(LONG))
+                _for_all(both, count, lambda drawn: check(**drawn), shrink=SHRINK)
             finally:
                 if (
                     LONG and population == "growing"

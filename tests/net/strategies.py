@@ -78,7 +78,7 @@ def cases(draw, shape, population=None):
     # Fractions have a finite variance under any noise, but the numbers of an open population do not.
     p |= {f"noise_{x}": between(0.15, 0.4) * (1 if population == "open" else 2) for x in "SV"}
     p |= {f"noise_{kind}": maybe(0.2, 0.6) for kind in FLOW_NOISE}
-    shares = {"S": between(0.6, 0.9), "I": between(0.01, 0.1), "R": maybe(0.05, 0.2)}
+    shares = {"S": between(0.6, 0.9), "I": between(0.01, 0.1), "R": maybe(0.2, 1.5) ** 2}
     initial = {x: size * shares.get(x, between(0.01, 0.1)) for x in shape.compartments}
     return Case(shape, population, p, initial)
 

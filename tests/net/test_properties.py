@@ -40,9 +40,14 @@ def close(found, expected, tolerance, scale=None):
 
 def remarks(case):
     """What an analysis may say of a case, none of which excuses a wrong number."""
+    p = case.parameters
     wanders = "uninfected" in case.shape.noise and case.population != "open"
     return (
-        wanders and case.parameters["mass_action"] and "held at its initial value",
+        # Without waning or deaths the recovered are a total apart, which even fractions depend on.
+        wanders
+        and (p["mass_action"] or not (p["waning"] + p["death"]).all())
+        and "held at its initial",
+        "uninfected" in case.shape.noise and not wanders and "no finite variance",
         case.shape.split and "taken as independent",  # the two parts of a flow share an intensity
         case.shape.periodic and "periodic",
         case.population == "growing" and "grow",
@@ -117,7 +122,8 @@ def test_equilibria_are_where_runs_without_noise_end(case):
 
 @holds(quick=[PLAIN], long=CONSTANT, only=["growing"])
 def test_a_growing_population_is_said_to_have_no_equilibrium(case):
-    with warned("grow") as texts:
+    # Groups that the disease thins at different rates have no common fractions to settle at.
+    with warned("grow", case.parameters["virulence"][1:].any() and "did not settle") as texts:
         ej.equilibria(case.model, case.initial)
     assert texts
 
