@@ -11,7 +11,7 @@ import numpy as np
 from epijax._errors import InputError
 from epijax.models._model import AbstractModel
 from epijax.theory._disease_free import DiseaseFree, Initial, disease_free
-from epijax.theory._equilibria import LEVELS, find_endemic, is_stable
+from epijax.theory._equilibria import find_endemic
 from epijax.theory._long_run import averaged, long_run
 from epijax.theory._theorems import extinction_is_global
 
@@ -41,12 +41,4 @@ def is_bistable(model: AbstractModel, initial: Initial) -> bool:
     except InputError:
         return False
     factor = _factor(free)
-    if factor is None:
-        return False
-    for first in range(len(LEVELS)):
-        endemic = find_endemic(dynamics, free, first, factor)
-        if not endemic.exists:
-            return False
-        if is_stable(endemic, free):
-            return True
-    return False
+    return factor is not None and find_endemic(dynamics, free, factor)[1] is True

@@ -155,7 +155,9 @@ def _rank(matrix: Square, tolerance: float) -> Array:
         left, k = carry[0], jnp.argmax(jnp.diag(carry[0]))
         return left - jnp.outer(left[k], left[k] / left[k, k]), carry[1] + 1
 
-    return lax.while_loop(lambda c: jnp.diag(c[0]).max() > tolerance, eliminate, (matrix, 0))[1]
+    return lax.while_loop(
+        lambda c: jnp.diag(c[0]).max() > tolerance, eliminate, (matrix, jnp.int32(0))
+    )[1]
 
 
 def _units(structure: Structure, gross: Square) -> Flat:

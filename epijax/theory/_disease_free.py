@@ -30,12 +30,19 @@ from epijax.theory._conservation import (
     times,
 )
 from epijax.theory._dilution import dilution_rates, species, with_dilution
+from epijax.theory._stability import is_unstable
 from epijax.theory._steady import polish, search
 
 MAX_ENTRIES = 5000
 _EMPTIED = 1e-9  # the share of their initial number at which the susceptible count as gone
 NEEDS_INITIAL = (
     "The population is closed, so the result depends on its initial state: pass `initial`."
+)
+UNSTABLE = (
+    "Without infection the population does not settle: its equilibrium is unstable, as when predator "
+    "and prey cycle. R0 and the disease-free state are those of that equilibrium, and do not tell "
+    "whether the disease invades. The growth rate follows the population from its initial state, and "
+    "does."
 )
 
 Initial = Mapping[str, Values] | None
@@ -55,6 +62,7 @@ class DiseaseFree(NamedTuple):
     initial: State
     conservation: Conservation
     projector: Square  # from any disease-free state to the equilibrium with its totals
+    unstable: Bool[Array, ""]  # whether the uninfected leave this state even without infection
 
 
 def _linearise(dynamics: Dynamics, state: State) -> tuple[Array, Array, Matrix, Matrix]:
@@ -141,6 +149,10 @@ def _find(dynamics: Dynamics, start: State, guessed: Array) -> tuple[DiseaseFree
     # Parts that grow at different rates leave even the fractions of the whole unsettled.
     apart = closed & jnp.any(living & (rate - rates > 1e-4 * jnp.abs(rate)))
 
+    # What is absent from the start stays so, however well it would do.
+    present = ((fixed > 0) | (lax.stop_gradient(x0) > 0)) & ~species(dynamics.structure)[1]
+    unstable = is_unstable(steady.jacobian, steady.projector, present)
+
     unlisted = _unlisted(*lax.stop_gradient((dynamics, state, laws)))
     faults = jnp.stack([
         ~steady.found | apart,
@@ -154,7 +166,16 @@ def _find(dynamics: Dynamics, start: State, guessed: Array) -> tuple[DiseaseFree
     poison = jnp.where(faults.any(), jnp.nan, 1).astype(flat.dtype)
     state, births, exits = jax.tree.map(lambda x: x * poison, (state, births, exits))
     found = DiseaseFree(
-        state, births, exits, unravel_mask(held, state), closed, rate, start, kept, projector
+        state,
+        births,
+        exits,
+        unravel_mask(held, state),
+        closed,
+        rate,
+        start,
+        kept,
+        projector,
+        unstable & ~faults.any(),
     )
     return found, faults, unravel_mask(unlisted, state)
 
@@ -198,7 +219,7 @@ def _warn_if_emptied(structure: Structure, free: DiseaseFree) -> None:
         if np.any(after < _EMPTIED * before):
             warn(
                 f"Without infection, nobody is left in {listing(alike)} in the long run"
-                f"{' in some group' * (len(before) > 1)}. R0 and the growth rate are those of that "
+                f"{' in some group' * (np.size(before) > 1)}. R0 and the growth rate are those of that "
                 "state, and say nothing of an outbreak now. If births should balance deaths, make "
                 "them equal to the last digit."
             )
@@ -224,4 +245,6 @@ def disease_free(dynamics: Dynamics, initial: Initial, *, refuse: bool = True) -
         raise InputError(_FAULTS[np.argmax(faults)].format(names))
     if refuse and faults is not None:
         _warn_if_emptied(structure, result)
+        if known(result.unstable):
+            warn(UNSTABLE)
     return result

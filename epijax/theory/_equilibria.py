@@ -1,5 +1,6 @@
 """The disease-free and endemic equilibria."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,15 +10,16 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
+from scipy.integrate import LSODA
 
 from epijax._compiling import jit_unoptimised
 from epijax._errors import InputError, listing, warn
 from epijax._results import plain
 from epijax._tracing import detach, has_tracer, known
-from epijax.models._dynamics import Dynamics
+from epijax.models._dynamics import Dynamics, balance
 from epijax.models._flows import Flow, State
 from epijax.models._model import AbstractModel
-from epijax.theory._conservation import Square, with_infection
+from epijax.theory._conservation import Laws, Square, rescaled, with_infection
 from epijax.theory._dilution import Flat, Mask, species, with_dilution
 from epijax.theory._disease_free import NEEDS_INITIAL, DiseaseFree, Initial, disease_free
 from epijax.theory._long_run import constant
@@ -27,6 +29,8 @@ from epijax.theory._steady import polish, search
 # since from there Newton's method does not fall to none. The rest serve incidence that falls off.
 LEVELS = (1.0, 0.1, 0.01, 0.001)
 _TRACE = 1e-9  # likewise a share: with less infection than this, a search has found none
+# Limits on the run that is tried when those starts give no stable state: entries, work and time.
+_MOST_RUN, _MOST_EVALUATIONS, _LONGEST_RUN = 200, 20_000, 1e12
 
 
 class Equilibria(eqx.Module):
@@ -67,15 +71,23 @@ class Endemic(NamedTuple):
     jacobian: Square
 
 
-@jit_unoptimised
-def _endemic(dynamics: Dynamics, free: DiseaseFree, levels: Any, infection: Any) -> Endemic:
-    """The first that is found from each of `levels` of infection in turn, with new infections
-    multiplied by `infection`."""
-    laws, infected = free.conservation.endemic, dynamics.structure.infected
+def _flows(dynamics: Dynamics, laws: Laws, infection: Any, y: State) -> list[Flow]:
+    return with_dilution(with_infection(dynamics.flows(0.0, y), infection), y, laws.dilution)
 
-    def flows(y: State) -> list[Flow]:
-        scaled = with_infection(dynamics.flows(0.0, y), infection)
-        return with_dilution(scaled, y, laws.dilution)
+
+@jit_unoptimised
+def _endemic(
+    dynamics: Dynamics, free: DiseaseFree, infection: Any, first: Any, near: State
+) -> Endemic:
+    """The first that is found from `LEVELS[first:]`, or if that is empty the one beside `near`.
+
+    New infections are multiplied by `infection`.
+    """
+    laws, infected = free.conservation.endemic, dynamics.structure.infected
+    flows, levels = (
+        functools.partial(_flows, dynamics, laws, infection),
+        jnp.asarray(LEVELS, free.births.dtype),
+    )
 
     def infection_above(y: State, least: Flat) -> Array:
         """Pathogens in the environment count only in a model that has nothing else."""
@@ -95,10 +107,8 @@ def _endemic(dynamics: Dynamics, free: DiseaseFree, levels: Any, infection: Any)
     def wanting(carry: tuple) -> Array:
         return (carry[0] < len(levels)) & ~(carry[2] & infection_above(carry[1], _TRACE * largest))
 
-    # Without a disease-free state there is nothing to start from, and the search ends at once.
-    _, root, ended = lax.while_loop(
-        wanting, attempt, (0, lax.stop_gradient(free.state), jnp.array(False))
-    )
+    begin = first, lax.stop_gradient(near), first == len(LEVELS)
+    _, root, ended = lax.while_loop(wanting, attempt, begin)
     steady = polish(flows, laws, free.initial, root, ended)
     exists = steady.found & infection_above(steady.state, steady.resolution)
     state = jax.tree.map(lambda x: jnp.where(exists, x, jnp.nan), steady.state)
@@ -106,27 +116,95 @@ def _endemic(dynamics: Dynamics, free: DiseaseFree, levels: Any, infection: Any)
     return Endemic(state, exists, unsettled, steady.jacobian)
 
 
-def find_endemic(
-    dynamics: Dynamics, free: DiseaseFree, first: int = 0, infection: float = 1.0
+def _search(
+    dynamics: Dynamics, free: DiseaseFree, infection: float, first: int, near: State | None = None
 ) -> Endemic:
-    """From the level of infection number `first` on."""
-    dtype, levels = free.births.dtype, np.minimum(LEVELS, LEVELS[first])
-    return _endemic(dynamics, free, np.asarray(levels, dtype), np.asarray(infection, dtype))
+    numbers = np.asarray(infection, free.births.dtype), np.asarray(first, np.int32)
+    return _endemic(dynamics, free, *numbers, near or free.state)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _drift(static: tuple, arrays: list[Array], x: Any) -> Flat:
+    """With its arguments taken apart beforehand, since it is called thousands of times."""
+    dynamics, laws, infection, like = eqx.combine(
+        static[0].unflatten(arrays), static[1].unflatten(static[2])
+    )
+    y = ravel_pytree(like)[1](x)
+    return jnp.where(
+        laws.counters, 0, ravel_pytree(balance(_flows(dynamics, laws, infection, y), y))[0]
+    )
+
+
+def _end_of_run(dynamics: Dynamics, free: DiseaseFree, infection: float) -> State:
+    """Where the equation without noise goes from the initial state, with some infection added."""
+    dynamics, free = detach((dynamics, free))
+    (start, unravel), dtype = ravel_pytree(free.initial), free.births.dtype
+    laws, infected = free.conservation.endemic, species(dynamics.structure)[1]
+    start = np.asarray(start)
+    if not start[infected].any():
+        start = np.asarray(
+            rescaled(
+                laws,
+                jnp.asarray(start + infected * LEVELS[-1] * start.max(), dtype),
+                jnp.asarray(start),
+            )
+        )
+    parts = eqx.partition(
+        (dynamics, laws, jnp.asarray(infection, dtype), free.initial), eqx.is_array
+    )
+    (arrays, shape), (others, rest) = map(jax.tree.flatten, parts)
+    static, precision = (shape, rest, tuple(others)), max(1e-7, 100 * np.finfo(dtype).eps)
+
+    def drift(t: float, x: np.ndarray) -> np.ndarray:
+        return np.asarray(_drift(static, arrays, np.asarray(x.clip(0), dtype)), float)
+
+    run = LSODA(
+        drift, 0, start.astype(float), _LONGEST_RUN, rtol=precision, atol=_TRACE**2 * start.max()
+    )
+    while run.status == "running" and run.nfev < _MOST_EVALUATIONS and np.isfinite(run.y).all():
+        run.step()
+    return unravel(jnp.asarray(run.y.clip(0), dtype))
 
 
 def is_stable(endemic: Endemic, free: DiseaseFree) -> bool:
     """Whether every disturbance that keeps the conserved totals dies away. It needs known values."""
-    laws, jacobian = jax.device_get((free.conservation.endemic, detach(endemic.jacobian)))
-    rows, own = np.asarray(detach(laws.rows), float)[laws.pivots], ~laws.pivots
+    laws, jacobian, *states = jax.device_get(
+        detach((free.conservation.endemic, endemic.jacobian, endemic.state, free.initial))
+    )
+    present = np.any([np.concatenate([y[name] for name in sorted(y)]) > 0 for y in states], 0)
+    rows, own = np.asarray(laws.rows, float)[laws.pivots], ~laws.pivots & present
     following = np.linalg.solve(rows[:, laws.pivots], rows[:, own])
     reduced = jacobian[np.ix_(own, own)] - jacobian[np.ix_(own, laws.pivots)] @ following
     return bool(np.isfinite(reduced).all() and np.all(np.linalg.eigvals(reduced).real < 0))
 
 
+def find_endemic(
+    dynamics: Dynamics, free: DiseaseFree, infection: float = 1.0
+) -> tuple[Endemic, bool | None]:
+    """A stable endemic state if one is found, and else the first; and whether it is stable, if known."""
+    found = best = _search(dynamics, free, infection, 0)
+    if known(found.exists) is None:
+        return found, None
+    for first in range(1, len(LEVELS)):
+        if not found.exists:
+            break
+        if is_stable(found, free):
+            return found, True
+        found = _search(dynamics, free, infection, first)
+    # Newton's method cannot bring in what is absent without infection, such as an immune response.
+    if len(free.projector) <= _MOST_RUN and not (found.exists and is_stable(found, free)):
+        found = _search(
+            dynamics, free, infection, len(LEVELS), _end_of_run(dynamics, free, infection)
+        )
+    if found.exists and is_stable(found, free):
+        return found, True
+    return best, False if best.exists else None
+
+
 def endemic_state(model: AbstractModel) -> State:
     """The endemic equilibrium of an open population, or NaN. It refuses nothing."""
     dynamics = Dynamics.of(model)
-    return find_endemic(dynamics, disease_free(dynamics, None, refuse=False)).state
+    return _search(dynamics, disease_free(dynamics, None, refuse=False), 1.0, 0).state
 
 
 @jit_unoptimised
@@ -176,7 +254,8 @@ def equilibria(model: AbstractModel, initial: Initial = None) -> Equilibria:
     """The equilibria, differentiable in the parameters. They keep whatever totals of `initial` the
     dynamics conserve, and a model that conserves any needs it.
 
-    If there are several endemic equilibria, this is the one reached from a high level of infection.
+    If there are several endemic equilibria, this is a stable one if any is found, and of those the
+    one reached from a high level of infection.
     """
     dynamics = constant(model)
     free = disease_free(dynamics, initial)
@@ -184,7 +263,7 @@ def equilibria(model: AbstractModel, initial: Initial = None) -> Equilibria:
     closed = free.conservation.disease_free.any
     if initial is None and known(closed):
         raise InputError(NEEDS_INITIAL)
-    endemic = find_endemic(dynamics, free)
+    endemic, stable = find_endemic(dynamics, free)
     if known(endemic.unsettled):
         warn(
             "The search for an endemic equilibrium did not settle, so one may exist. Simulate to see."
@@ -200,5 +279,5 @@ def equilibria(model: AbstractModel, initial: Initial = None) -> Equilibria:
         second if exists and not diluted else None,
         plain(closed),
         fractions if exists else None,
-        is_stable(endemic, detach(free)) if exists else None,
+        stable,
     )

@@ -18,6 +18,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float
 
 from epijax._tracing import safe_divide
+from epijax.theory._stability import expands
 
 Flat = Float[Array, " entries"]
 Stages = Float[Array, "cells 2 entries"]
@@ -26,6 +27,7 @@ Drift = Callable[[Array, Flat], Flat]
 NODES = 1 / 2 + np.array([-1, 1]) * 3**0.5 / 6
 _TABLEAU = 1 / 4 + np.array([[0, -1], [1, 0]]) * 3**0.5 / 6
 _MOST_ITERATIONS = 16
+_UNSTABLE = 1e-3  # log growth in a cycle, well above what collocation and rounding leave
 _ROUNDING = 32  # ulps in a sum of flows
 
 
@@ -62,8 +64,9 @@ def _close(change: Array, u: Flat, proportional: Array) -> tuple[Flat, Flat]:
 
 def periodic_solution(
     drift: Drift, times: Float[Array, "cells 2"], widths: Float[Array, " cells"], guess: Flat
-) -> tuple[Stages, Bool[Array, ""]]:
-    """u at `times`, which are the `NODES` of cells of these `widths`, and whether it was found."""
+) -> tuple[Stages, Bool[Array, ""], Bool[Array, ""]]:
+    """u at `times`, which are the `NODES` of cells of these `widths`; whether it was found; and
+    whether it is unstable."""
     tolerance = jnp.finfo(guess.dtype).eps ** 0.45
 
     def euler(t: Array) -> tuple[Flat, Flat]:
@@ -79,7 +82,9 @@ def periodic_solution(
         # Changes and not states, so that slow rates keep their digits.
         return whole + part + part[:, :-1] @ whole, whole
 
-    def improve(u: Flat, stages: Stages, calm: Array) -> tuple[Flat, Stages, Array]:
+    def improve(
+        u: Flat, stages: Stages, calm: Array, _: Array
+    ) -> tuple[Flat, Stages, Array, Array]:
         within, changes = jax.vmap(lambda *cell: _collocate(drift, *cell))(times, widths, stages)
         change, so_far = lax.scan(compose, jnp.zeros_like(changes[0]), changes)
         new, miss = _close(change, u, proportional)
@@ -90,13 +95,22 @@ def periodic_solution(
         sizes = abs(found).max((0, 1))
         moved = jnp.maximum(abs(found - stages).max((0, 1)), abs(miss))
         still = jnp.all(moved <= tolerance * (sizes + tolerance**0.5 * sizes.max()))
-        return new, found, jnp.where(still, calm + 1, 0)
+        return new, found, jnp.where(still, calm + 1, 0), lax.stop_gradient(change[:, :-1])
 
     # One iteration past convergence, for the sake of the derivatives.
-    _, stages, calm = lax.fori_loop(
+    _, stages, calm, change = lax.fori_loop(
         0,
         _MOST_ITERATIONS,
         lambda _, state: lax.cond(state[2] < 2, improve, lambda *state: state, *state),
-        (guess, jnp.broadcast_to(guess, (*times.shape, len(guess))), jnp.int32(0)),
+        (
+            guess,
+            jnp.broadcast_to(guess, (*times.shape, len(guess))),
+            jnp.int32(0),
+            jnp.outer(guess, guess) * 0,
+        ),
     )
-    return stages, calm > 0
+    # Floquet's multipliers, among what is present. A total that is conserved has the multiplier 1.
+    monodromy = jnp.where(jnp.outer(guess > 0, guess > 0), change, 0) + jnp.diag(
+        jnp.ones_like(guess)
+    )
+    return stages, calm > 0, ~proportional & expands(monodromy, _UNSTABLE)

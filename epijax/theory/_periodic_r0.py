@@ -45,6 +45,7 @@ class Linearisation(NamedTuple):
     births: Float[Array, "halves infected infected"]
     exits: Float[Array, "halves infected infected"]
     found: Bool[Array, ""]  # whether there is a periodic disease-free solution
+    unstable: Bool[Array, ""]  # whether the uninfected leave it
 
 
 def _subdivide(edges: Float[Array, " cells+1"]) -> Array:
@@ -83,9 +84,9 @@ def linearise(
     times = edges[:-1, None] + widths[:, None] * jnp.asarray(NODES, edges.dtype)[None]
     with jax.default_matmul_precision("highest"):
         if others:
-            path, found = periodic_solution(drift, times, widths, guess)
+            path, found, unstable = periodic_solution(drift, times, widths, guess)
         else:
-            path, found = jnp.zeros((*times.shape, 0)), jnp.array(True)
+            path, found, unstable = jnp.zeros((*times.shape, 0)), jnp.array(True), jnp.array(False)
         slopes = jax.vmap(jax.vmap(lambda t, u: jax.jacfwd(drifts, 2)(t, u, none)))(times, path)
         births, whole = (
             jnp.einsum("c,hs,csij->chij", widths, jnp.asarray(_MAGNUS, x.dtype), x).reshape(
@@ -93,7 +94,7 @@ def linearise(
             )
             for x in slopes
         )
-    return Linearisation(births, births - whole, found)
+    return Linearisation(births, births - whole, found, unstable)
 
 
 def _exponentials(matrices: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from epijax._errors import InputError
+from epijax._errors import InputError, warn
 from epijax._tracing import known
 from epijax.models._model import AbstractModel
 from epijax.theory._disease_free import Initial, Matrix, disease_free
@@ -23,6 +23,11 @@ def _spectral_radius(births: Matrix, exits: Matrix) -> Float[Array, ""]:
     return jnp.where(jnp.isfinite(exits).all(), root, jnp.nan)
 
 
+def _unless_hidden(doubt: Array, value: Float[Array, ""]) -> Float[Array, ""]:
+    """NaN where there is a doubt of which a traced call cannot warn."""
+    return value if known(doubt) is not None else jnp.where(doubt, jnp.nan, value)
+
+
 def r0(model: AbstractModel, initial: Initial = None) -> Float[Array, ""]:
     """The basic reproduction number of the model without its noise.
 
@@ -38,7 +43,7 @@ def r0(model: AbstractModel, initial: Initial = None) -> Float[Array, ""]:
             "R0 counts new infections: mark the flows that cause them with `infection`."
         )
     if edges is None:
-        return _spectral_radius(free.births, free.exits)
+        return _unless_hidden(free.unstable, _spectral_radius(free.births, free.exits))
     cycle = linearise(dynamics, edges, free.state, free.dilution)
     found = known(cycle.found)
     if found is not None and not found:
@@ -46,4 +51,11 @@ def r0(model: AbstractModel, initial: Initial = None) -> Float[Array, ""]:
             "Without infection, no state was found that the population returns to in each cycle, so "
             "there is no periodic R0. Simulate the model with nobody infected to see what it does."
         )
-    return periodic_root(cycle, _spectral_radius(cycle.births.sum(0), cycle.exits.sum(0)))
+    if known(cycle.unstable):
+        warn(
+            "Without infection the population does not follow the cycle that repeats with the rates: "
+            "that cycle is unstable, as when a resident infection is biennial. R0 is that of the "
+            "unstable cycle. Only the growth rate tells whether the disease invades."
+        )
+    root = periodic_root(cycle, _spectral_radius(cycle.births.sum(0), cycle.exits.sum(0)))
+    return _unless_hidden(cycle.unstable, root)

@@ -17,6 +17,8 @@ from epijax.thresholds._signed_step import moves_infected
 
 Flag = Bool[Array, ""]
 
+_FAR_FROM_ZERO = 0.1  # a relative spread with which 0 is ten standard deviations away
+
 WILD = (
     "The uninfected are so noisy (σ² ≥ twice their death rate) that they may have no finite "
     "variance. The growth rate's standard error can then be too small: compare several keys."
@@ -59,22 +61,23 @@ def _lasts(amount: Callable[[State], Array], y: State, name: str) -> Flag:
     ).any()
 
 
-def findings(linear: Dynamics, y: State, t: Time, noisy: Flag) -> Findings:
-    """Of a linearised model. `noisy` tells whether the uninfected that matter are."""
+def findings(linear: Dynamics, y: State, t: Time, spread: Array) -> Findings:
+    """Of a linearised model. `spread` is the relative one of the uninfected that matter."""
     structure, y, no = linear.structure, generic_state(y), jnp.array(False)
-    found, positive = {}, ~no
+    found, positive, near = {}, ~no, spread > _FAR_FROM_ZERO
     channels = [(k, c) for k, c in enumerate(structure.channels) if c.kind == "flow"]
     for index, channel in channels:
         edge = structure.edges[channel.flow]
         for end in filter(None, (edge.source, edge.target)):
             lasts = _lasts(lambda y, index=index: linear.amplitudes(t, y)[index], y, end)
-            found[_NEGATIVE.format(end)] = found.get(_NEGATIVE.format(end), no) | lasts
+            text = _NEGATIVE.format(end)
+            found[text] = found.get(text, no) | (lasts & (near | (end in structure.infected)))
             positive = positive if moves_infected(structure, channel) else positive & ~lasts
     for index, flow in enumerate(linear.flows(t, y)):
         if flow.source is not None and flow.rate is None and flow.source not in structure.infected:
             lasts = _lasts(lambda y, k=index: flux(linear.flows(t, y)[k], y), y, flow.source)
             text = _LIMITED.format(flow.source)
-            found[text] = found.get(text, no) | (lasts & noisy)
+            found[text] = found.get(text, no) | (lasts & near)
     return Findings(bool(channels), positive, _imported(linear, y, t), found)
 
 

@@ -95,8 +95,10 @@ def next_effort(invasion: Invasion, demand: Demand, effort: Effort, found: Measu
         dt = round_step(effort.dt * numpy.fmax(shrink, 1 / 32))
     if duration is None:
         # A rounded length stays the same when a parameter is nudged, and so does the noise.
+        # Without noise a trend is no accident, and falls in proportion to the length.
+        forgetting = numpy.where(sampling > 0, 4, numpy.maximum(4, 8 * trend / precision))
         longer = numpy.maximum(
-            (sampling / (0.85 * precision)) ** 2, numpy.where(trend > precision, 4, 1)
+            (sampling / (0.85 * precision)) ** 2, numpy.where(trend > precision, forgetting, 1)
         )
         steps = numpy.maximum(2 * effort.half * effort.dt * longer, memory) / dt
         duration = dt * 2 ** (numpy.ceil(4 * numpy.log2(steps) - 1e-3) / 4)

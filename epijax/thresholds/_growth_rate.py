@@ -158,10 +158,12 @@ def growth_rate(
     fixed, zero = detach(invasion), jnp.asarray(np.zeros((), invasion.pace.dtype))
     for caution in cautions(model, fixed.cautions):
         warn(caution)
+    if known(fixed.unstable) is None:  # a traced call cannot decide to follow them without noise
+        invasion = invasion._replace(of_mean=jnp.where(fixed.unstable, jnp.nan, invasion.of_mean))
     if not invasion.is_random:
         fraction = invasion.of_mean - invasion.dilution
         exact = Measurement(invasion.of_mean[None], zero, zero, zero, fraction, zero)
-        faults = [~jnp.isfinite(fixed.of_mean)]
+        faults = [~jnp.isfinite(detach(invasion.of_mean))]
         return _result(
             invasion,
             invasion.of_mean,
@@ -178,7 +180,7 @@ def growth_rate(
     if found is None or has_tracer(invasion):
         found = measure(invasion.walker, effort, key, paths)
     of_mean = invasion.of_mean
-    if invasion.period:  # Floquet's exponent
+    if invasion.period or known(fixed.unstable):  # Floquet's exponent
         noisy = invasion.walker.structure.channels
         of_mean = (
             measure(without_noise(invasion.walker), effort, key, 2) if noisy else found

@@ -62,12 +62,13 @@ class Invasion(NamedTuple):
     rescales: Bool[Array, ""]  # whether any of the population's totals moves
     one_total: Bool[Array, ""]  # whether the run follows the size of the whole population
     wanders: Bool[Array, ""]  # whether noise moves that size
+    unstable: Bool[Array, ""]  # whether the uninfected move about even without noise or seasons
     cautions: dict[str, Bool[Array, ""]]  # what users must be told, and whether it applies
 
     @property
     def is_random(self) -> bool:
         """Whether the rate must be measured by a run, and is no mere eigenvalue."""
-        return bool(self.walker.structure.channels or self.period)
+        return bool(self.walker.structure.channels or self.period or known(self.unstable))
 
 
 @jit_unoptimised
@@ -96,6 +97,18 @@ def _noise_needs_totals(
     return jnp.any(jnp.abs(there - here) > 1e-4 * jnp.abs(here))
 
 
+def _uninfected_start(free: DiseaseFree) -> State:
+    """The equilibrium, unless that is unstable. Then the initial state, a little off any symmetry."""
+    return {
+        name: jnp.where(
+            free.unstable,
+            free.initial[name] * (1 + 1e-3 * np.sin(k + np.arange(len(x)))).astype(x.dtype),
+            x,
+        )
+        for k, (name, x) in enumerate(free.state.items(), 1)
+    }
+
+
 @jit_unoptimised
 def _survey(
     linear: Dynamics, free: DiseaseFree, phases: Array, period: float | None, resolution: Any
@@ -107,7 +120,7 @@ def _survey(
     # everything keeps sight of groups that lead only under noise.
     right, left = (v / v.sum() + 0.02 / len(v) for v in (projector.sum(1), projector.sum(0)))
     start, of_mean, dilution = (
-        free.state | unravel(right),
+        _uninfected_start(free) | unravel(right),
         perron_root(matrix) - shift,
         free.dilution,
     )
@@ -128,7 +141,7 @@ def _survey(
     rescales = wanders | (free.dilution != 0)
     if totals is not None:
         totals = dataclasses.replace(totals, held=totals.held & rescales)
-    found = findings(fixed, y, looks[0], noisy=spread > 0)
+    found = findings(fixed, y, looks[0], spread)
     # A traced model cannot be refused, so its runs give NaN.
     start = jax.tree.map(lambda x: jnp.where(found.imported, jnp.nan, x), start)
     closed = free.closed | (found.flow_noise and _noise_needs_totals(fixed, y, looks[0], free))
@@ -148,6 +161,7 @@ def _survey(
         rescales=rescales,
         one_total=jnp.array(True) if totals is None else ~rescales | (~closed & totals.single),
         wanders=wanders,
+        unstable=free.unstable,
         cautions=found.cautions | {WILD: wild, HELD: rescales & closed, IMPORTED: found.imported},
     )
 
@@ -201,6 +215,6 @@ def resurvey(model: AbstractModel, initial: Initial) -> Invasion:
     invasion, noisy = _survey_at_once(model, initial)
     numbers = jax.tree.map(np.asarray, invasion._replace(walker=None))
     invasion = numbers._replace(walker=invasion.walker)
-    if np.isnan(invasion.of_mean):
+    if np.isnan(invasion.of_mean) or invasion.unstable:
         return survey(model, initial)  # which can say what is wrong
     return _trimmed(invasion, {name for name, flag in noisy.items() if not np.asarray(flag)})

@@ -205,3 +205,52 @@ def test_a_pulse_of_births_that_balances_a_year_of_deaths(sharpness):
     rate = ej.growth_rate(case.model, case.initial, key=jax.random.key(0))
     assert rate.value == pytest.approx(0.006 * mean - 13, abs=0.005)
     assert ej.r0(case.model, case.initial) == pytest.approx(0.006 * mean / 13, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_an_immune_response_that_is_absent_without_infection():
+    flows = [
+        ">X 1e8",
+        "X> 0.01",
+        "X>Y! 8e-13*V",
+        "Y> 0.5 + 1e-6*Z",
+        ">V 1000*Y",
+        "V> 3",
+        ">Z c*Y*Z",
+        "Z> 0.1",
+    ]
+    found = solved(scenario("XYVZ", "YV", flows, {"c": 1e-8}, {"X": 1e10, "V": 100, "Z": 1000}))
+    virus = 1000 * 1e7 / 3
+    cells = 1e8 / (0.01 + 8e-13 * virus)
+    expected = [cells, 1e7, virus, (8e-13 * cells * virus / 1e7 - 0.5) / 1e-6]
+    assert found.stable and values(found.endemic) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_a_predator_that_is_absent_from_the_start_stays_so():
+    flows = [
+        ">S S",
+        "S> (S+I)/K + 0.01*P",
+        "S>I! 0.004*I",
+        "I> 0.3 + 0.02*P",
+        ">P 0.002*(S+2*I)*P",
+        "P> 0.6",
+    ]
+    found = solved(scenario("SIP", "I", flows, {"K": 1000}, {"S": 800, "I": 10}))
+    assert found.stable and values(found.endemic) == pytest.approx([75, 185, 0])
+
+
+@pytest.mark.slow
+def test_the_periodic_r0_says_when_its_cycle_is_unstable():
+    flows = [
+        ">S 0.02",
+        "S>R 1241*(1 + a*cos(2*pi*t))*R",
+        "S>I! 1241*I",
+        *deaths("RI", "73.02"),
+        "S> 0.02",
+    ]
+    case = scenario("SRI", "I", flows, {"a": 0.08}, {"S": 0.06, "R": 3e-4}, "period = 1")
+    with pytest.warns(ej.EpijaxWarning, match="cycle is unstable"):
+        ej.r0(case.model, case.initial)
+    weak = case.set("a", 0.01)
+    assert ej.r0(weak.model, weak.initial) == pytest.approx(1, abs=1e-3)  # as fit as the resident

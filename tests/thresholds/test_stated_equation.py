@@ -214,3 +214,31 @@ def test_noise_can_depend_on_a_total_that_the_rates_do_not():
     assert rate.closed and agrees(rate.value, rate.stderr, 0.3 - 0.5**2 / 2)
     with pytest.raises(ej.InputError, match="pass `initial`"):
         ej.growth_rate(case.model, key=KEY)
+
+
+@pytest.mark.slow
+def test_the_rate_follows_a_population_that_cycles_by_itself():
+    eaten = "0.4*P/(150+S+I)"
+    flows = [
+        ">S 2*S",
+        f"S> 2*(S+I)/1000 + {eaten}",
+        "S>I! beta*I",
+        f"I> 0.6 + {eaten}",
+        f">P (S+I)*{eaten}",
+        "P> 0.2",
+    ]
+    case = scenario("SIP", "I", flows, {"beta": 0.006}, {"S": 800, "I": 10, "P": 200})
+
+    def equations(t, x):
+        s, p, loss = *np.exp(x[:2]), 0.4 * np.exp(x[1]) / (150 + np.exp(x[0]))
+        return [2 * (1 - s / 1000) - loss, loss * s / p - 0.2, 0.006 * s - 0.6 - loss]
+
+    def lap(t, x):
+        return x[0] - np.log(150)
+
+    run = solve_ivp(equations, (0, 400), [6.0, 5, 0], "LSODA", events=lap, rtol=1e-10)
+    exact = np.diff(run.y_events[0][[-3, -1], 2]) / np.diff(run.t_events[0][[-3, -1]])
+    with pytest.warns(ej.EpijaxWarning, match="does not settle"):
+        rate = rate_of(case, precision=0.001)
+    assert abs(rate.value - exact[0]) < 4 * rate.stderr < 0.02 and rate.without_noise == rate.value
+    assert np.isnan(jax.jit(ej.r0)(case.model, case.initial))
