@@ -65,7 +65,7 @@ def _show(scenario: "Scenario", result: dict[str, Any]) -> None:
     if endemic is None:
         return
     if not result["endemic_stable"]:
-        print("The endemic state is unstable, so paths do not settle on it.")
+        print("No stable endemic state was found. This one is unstable: simulate to see.")
     rows = [
         [name, *row]
         for name, free in result["disease_free_equilibrium"].items()

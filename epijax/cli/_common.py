@@ -167,7 +167,7 @@ def print_assumptions(scenario: "Scenario", closed: bool) -> None:
     """What the growth rate behind a result rests on."""
     if closed:
         print(
-            "Without infection the population keeps its size, so this rests on the initial "
+            "The population settles at no size of its own, so this rests on the initial "
             "susceptibles, joined by any who would become so."
         )
     if getattr(scenario.model, "demographic_noise", False):

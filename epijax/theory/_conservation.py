@@ -249,7 +249,12 @@ def conservation(dynamics: Dynamics, start: State) -> Conservation:
 
     parts = linked_parts(jnp.any(jax.jacfwd(others)(flat) != 0, 0) & ~idle[:, None])
     labels, infected = species(dynamics.structure)
-    people = jnp.asarray(np.isin(labels, labels[~infected]))
+    # Those who are born infected are hosts, even if no flow joins them to the uninfected.
+    targets = {edge.target for edge in dynamics.structure.edges if edge.infection}
+    hosts = (
+        np.concatenate([np.full(len(start[n]), n in targets) for n in sorted(start)]) | ~infected
+    )
+    people = jnp.asarray(np.isin(labels, labels[hosts]))
 
     def find(case: tuple[Array, Array, Array]) -> Laws:
         infection, diluted, wanted = case

@@ -38,7 +38,7 @@ class Equilibria(eqx.Module):
 
     `endemic` is None if there is none; under `jit` or `vmap` it is NaN instead. `closed` tells that
     they depend on the initial state, through a conserved total. `endemic_fractions` are the endemic
-    shares of the population, which can settle even where its size does not. `stable` tells whether
+    state over the sum of its entries, which can settle where that sum does not. `stable` tells whether
     they are locally stable; it is None without them, and under `jit` or `vmap`.
     """
 
@@ -217,14 +217,10 @@ def _shown(dynamics: Dynamics, free: DiseaseFree, endemic: Endemic, undefined: A
         return unravel(jnp.where(hidden, jnp.nan, jnp.where(rising, jnp.inf, ravel_pytree(y)[0])))
 
     living = jnp.where(laws.endemic.counters, 0, ravel_pytree(endemic.state)[0])
-    # Hosts and vectors each have their own total. Pathogens are given per head of all those.
-    people, labels = laws.endemic.dilution.people, laws.endemic.species
-    totals = jax.ops.segment_sum(living, labels, len(living))[labels]
-    totals = jnp.where(people, totals, jnp.where(people, living, 0).sum())
     return (
         shown(free.state, laws.disease_free.counters, undefined),
         shown(endemic.state, laws.endemic.counters, undefined | laws.endemic.diluted),
-        unravel(living / totals),
+        unravel(living / living.sum()),
     )
 
 

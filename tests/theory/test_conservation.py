@@ -254,3 +254,12 @@ def test_the_periodic_r0_says_when_its_cycle_is_unstable():
         ej.r0(case.model, case.initial)
     weak = case.set("a", 0.01)
     assert ej.r0(weak.model, weak.initial) == pytest.approx(1, abs=1e-3)  # as fit as the resident
+
+
+@pytest.mark.slow
+def test_hosts_who_are_infected_only_at_birth_count_in_the_population():
+    flows = [">U 0.3*U + 0.02*W", ">W! b*W", *deaths("UW", "0.1")]
+    with pytest.warns(ej.EpijaxWarning, match="grows"):
+        found = solved(scenario("UW", "W", flows, {"b": 0.38}, {"U": 900, "W": 100}))
+    assert found.disease_free["U"] == pytest.approx(1000)
+    assert values(found.endemic_fractions) == pytest.approx([0.2, 0.8])  # the leading eigenvector
