@@ -220,8 +220,8 @@ def _warn_if_emptied(structure: Structure, free: DiseaseFree) -> None:
             warn(
                 f"Without infection, nobody is left in {listing(alike)} in the long run"
                 f"{' in some group' * (np.size(before) > 1)}. R0 and the growth rate are those of that "
-                "state, and say nothing of an outbreak now. If births should balance deaths, make "
-                "them equal to the last digit."
+                "state, and say nothing of an outbreak now. If that is not meant, check the "
+                "initial state, and that any births which should balance deaths equal them exactly."
             )
 
 

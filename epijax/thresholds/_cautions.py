@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from epijax._tracing import known
+from epijax._tracing import known, safe_divide
 from epijax.models._dynamics import Dynamics, flux
 from epijax.models._flows import State, Time
 from epijax.models._model import AbstractModel
@@ -18,10 +18,17 @@ from epijax.thresholds._signed_step import moves_infected
 Flag = Bool[Array, ""]
 
 _FAR_FROM_ZERO = 0.1  # a relative spread with which 0 is ten standard deviations away
+_SHARES = (1, 0.5, 0.1, 1e-2, 1e-3, 1e-4, 1e-6)  # of the equilibrium, itself first
 
 WILD = (
-    "The uninfected are so noisy (σ² ≥ twice their death rate) that they may have no finite "
-    "variance. The growth rate's standard error can then be too small: compare several keys."
+    "The uninfected are so noisy (σ² ≥ twice the rate at which they return to their equilibrium) that "
+    "they may have no finite variance, or die out. The growth rate's standard error can then be too "
+    "small: compare several keys, and simulate with nobody infected."
+)
+_ALLEE = (
+    "A small population declines here even without infection, as with an Allee effect, and noise can "
+    "carry it that low. The growth rate is that of a population that stays near its equilibrium. "
+    "Simulate from the initial state to see how often it does."
 )
 HELD = (
     "A total of the population wanders or grows, and the rates of infection or their noise depend on it. "
@@ -61,10 +68,28 @@ def _lasts(amount: Callable[[State], Array], y: State, name: str) -> Flag:
     ).any()
 
 
+def _declines_when_small(linear: Dynamics, y: State, t: Time) -> Flag:
+    """Whether at some share of their equilibrium `y` the uninfected fall, and none of them rises."""
+    names = [name for name in y if name not in linear.structure.infected]
+
+    def slopes(share: Array) -> Array:
+        """Per head. A population that keeps to its fractions has the same at every size."""
+        drift = linear.drift(t, y | {name: share * y[name] for name in names})
+        return jnp.concatenate([safe_divide(drift[name], share * y[name]) for name in names])
+
+    if not names:
+        return jnp.array(False)
+    found = jax.vmap(slopes)(jnp.asarray(_SHARES, y[names[0]].dtype))
+    change, slack = found[1:] - found[:1], 1e-3 * jnp.abs(found).max(1, keepdims=True)[1:]
+    slack = slack + jnp.finfo(found.dtype).eps ** 0.75
+    return jnp.any(jnp.all(change <= slack, 1) & jnp.any(change < -slack, 1))
+
+
 def findings(linear: Dynamics, y: State, t: Time, spread: Array) -> Findings:
     """Of a linearised model. `spread` is the relative one of the uninfected that matter."""
+    declines = _declines_when_small(linear, y, t) & (spread > 0)
     structure, y, no = linear.structure, generic_state(y), jnp.array(False)
-    found, positive, near = {}, ~no, spread > _FAR_FROM_ZERO
+    found, positive, near = {_ALLEE: declines}, ~no, spread > _FAR_FROM_ZERO
     channels = [(k, c) for k, c in enumerate(structure.channels) if c.kind == "flow"]
     for index, channel in channels:
         edge = structure.edges[channel.flow]

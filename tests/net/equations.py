@@ -225,7 +225,10 @@ def growth_rate(case, paths=200, periods=4):
     y = free.copy()
     y[infected] = rare / np.sqrt(y[infected].size)
     ends = itertools.islice(
-        _euler(case, y, 150, paths, after_step), periods - 1, 3 * periods, periods
+        _euler(case, y, 150 * max(round(abs(known)), 1), paths, after_step),
+        periods - 1,
+        3 * periods,
+        periods,
     )
     halves = np.diff([2 * fine[1] - coarse[1] for coarse, fine in ends], axis=0) / (
         periods * case.period

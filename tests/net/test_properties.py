@@ -146,6 +146,8 @@ def test_r0_is_the_factor_on_infection_that_stops_growth(case):
 @holds(quick=[NOISY], slow=[NOISY_GROUPS, DEMOGRAPHIC], long=RANDOM, draws=2)
 def test_the_growth_rate_is_that_of_the_equation_as_stated(case):
     rate, texts = growth_rate(case)
+    # NumPy's side holds the totals under mass action alone.
+    assume(case.parameters["mass_action"] or not any("held at" in text for text in texts))
     expected, error = equations.growth_rate(case)
     # The last term is for what extrapolation leaves of the NumPy run's step.
     close(rate.value, expected, 1, Z * np.hypot(rate.stderr, error) + 5e-4)

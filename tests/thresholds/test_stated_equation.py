@@ -242,3 +242,12 @@ def test_the_rate_follows_a_population_that_cycles_by_itself():
         rate = rate_of(case, precision=0.001)
     assert abs(rate.value - exact[0]) < 4 * rate.stderr < 0.02 and rate.without_noise == rate.value
     assert np.isnan(jax.jit(ej.r0)(case.model, case.initial))
+
+
+@pytest.mark.slow
+def test_noise_on_a_host_with_an_allee_effect_is_warned_of():
+    flows = [">S S*(S + a)/5e4*1.016", "S> 0.016 + S**2/5e4**2", "S>I! 1e-5*I", "I> 0.2"]
+    case = scenario("SI", "I", flows, {"a": 0}, {"S": 900}, 'noise = { S = "0.05" }')
+    with pytest.warns(ej.EpijaxWarning, match="Allee"):
+        rate_of(case, precision=0.01)
+    assert rate_of(case.set("a", 2000), precision=0.01).verdict == "persistence"
