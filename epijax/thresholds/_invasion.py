@@ -34,11 +34,12 @@ from epijax.theory._perron import perron, perron_root, shifted_to_non_negative
 from epijax.thresholds._cautions import HELD, IMPORTED, WILD, findings
 from epijax.thresholds._linearised import Linearised
 from epijax.thresholds._lyapunov import LyapunovWalker
-from epijax.thresholds._relaxation import exposure, relaxation
+from epijax.thresholds._relaxation import ALONE, exposure, relaxation
 from epijax.thresholds._signed_step import Signed
 from epijax.thresholds._totals import Totals
 
-# Shares of a cycle at which the uninfected's relaxation is judged. The slowest counts.
+# Shares of a cycle at which the uninfected's relaxation is judged. The second slowest counts,
+# since at any one time a pulse may hasten it, or a season may all but stop it.
 _LOOKS = (0.37, 0.62, 0.88, 0.13)
 _MOST_IN_A_CYCLE = 10**6  # of the fastest time scale, past which one cycle alone would take minutes
 
@@ -74,7 +75,7 @@ class Invasion(NamedTuple):
 @jit_unoptimised
 def _silent(free: DiseaseFree) -> dict[str, Bool[Array, " groups"]]:
     """Where the rates depend on a total that has one entry, holding the total silences its noise."""
-    alone = unravel_mask(jnp.diag(free.projector) > 1 - 1e-4, free.state)
+    alone = unravel_mask(jnp.diag(free.projector) > ALONE, free.state)
     return {name: alone[name] & free.closed for name in alone}
 
 
@@ -136,7 +137,9 @@ def _survey(
         return *relaxation(fixed, t, y, bool(period), free), exposure(fixed, t, y)
 
     looks = jnp.asarray(np.multiply(period, _LOOKS) if period else [0], phases.dtype)
-    memory, spread, wild, exposed = (x.max() for x in lax.map(start_effects, looks))
+    effects = lax.map(start_effects, looks)
+    memory, spread, wild = (jnp.sort(x)[len(x) // 2] for x in effects[:3])
+    exposed = effects[3].max()
     wanders = jnp.array(False) if totals is None else _moves_totals(fixed, y, totals, looks[0])
     rescales = wanders | (free.dilution != 0)
     if totals is not None:

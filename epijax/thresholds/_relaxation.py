@@ -9,8 +9,10 @@ from epijax._tracing import safe_divide
 from epijax.models._dynamics import Dynamics
 from epijax.models._flows import State
 from epijax.solve._walk import Scalar
-from epijax.theory._disease_free import DiseaseFree
+from epijax.theory._disease_free import DiseaseFree, unravel_mask
 from epijax.theory._perron import perron_root, reach, shifted_to_non_negative
+
+ALONE = 1 - 1e-4  # the share of a conserved total from which one entry is all of it
 
 
 def relaxation(
@@ -46,13 +48,16 @@ def relaxation(
         for x in jax.jvp(kicks, (one,), (one,))
     )
     noisy, matters = jnp.any(variance != 0) | periodic, matters & (jnp.diag(jacobian) < 0)
+    # An entry that is a total by itself has nothing to return to, whatever rounding suggests.
+    alone = unravel_mask(jnp.diag(free.projector) > ALONE, free.state)
+    matters = matters & ~ravel_pytree({name: alone[name] for name in others})[0]
     own = jnp.where(matters, -jnp.diag(jacobian), jnp.inf).min()
     coupled = jnp.where(matters[:, None] & matters[None, :], jnp.abs(jacobian), 0)
     diagonal = jnp.where(matters, jnp.diag(jacobian), -own)
     matrix, shift = shifted_to_non_negative(jnp.fill_diagonal(coupled, diagonal, inplace=False))
     slowest = shift - perron_root(matrix)
     # Where the uninfected conserve a total, that total has nothing to forget.
-    slowest = jnp.where(slowest > _tolerance(flat) * shift, slowest, own)
+    slowest = jnp.where(slowest > jnp.maximum(1e-6 * own, _tolerance(flat) * shift), slowest, own)
     memory = jnp.where(noisy & matters.any(), 1 / slowest, 0)
     bounded = ravel_pytree({name: free.held[name] for name in others})[0]
     wild = jnp.where(bounded, 0, multiplicative).max() * memory >= 2

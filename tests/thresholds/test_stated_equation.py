@@ -251,3 +251,12 @@ def test_noise_on_a_host_with_an_allee_effect_is_warned_of():
     with pytest.warns(ej.EpijaxWarning, match="Allee"):
         rate_of(case, precision=0.01)
     assert rate_of(case.set("a", 2000), precision=0.01).verdict == "persistence"
+
+
+@pytest.mark.slow
+def test_a_growing_population_needs_no_endless_burn_in():
+    flows = [">S b*(S+I)", "S>I! (0.5 + 0.3*cos(t))*I/(S+I)", "I> 0.2", *deaths("SI")]
+    extra = f"period = {2 * np.pi}"
+    for b in (0.13, 0.15, 0.17):  # where b − μ − (b − μ) rounds to either side of 0
+        rate = rate_of(scenario("SI", "I", flows, {"b": b, "mu": 0.1}, {"S": 7}, extra))
+        assert rate.duration < 1000 and rate.value == pytest.approx(0.2, abs=1e-4)
