@@ -118,7 +118,7 @@ def _uncommented(row: Sequence[Any], spaced: bool) -> list[Any]:
     return ([first] if first or not spaced else []) + list(row[1:])
 
 
-def make_table(sheet: Sheet, wanted: Sequence[str]) -> Table:
+def make_table(sheet: Sheet, wanted: Sequence[str], narrow: bool = False) -> Table:
     kept = [k for k, row in enumerate(sheet.rows) if extent(row)]
     if not kept:
         raise NotHere("It is empty.")
@@ -136,7 +136,7 @@ def make_table(sheet: Sheet, wanted: Sequence[str]) -> Table:
     if spaced and all(numbered):
         names.insert(0, "")  # R's row numbers
     width = len(names)
-    if not rows or width < 2:
+    if not rows or width < (1 if narrow else 2):
         raise NotHere(
             "No table was found: a header of two columns or more, with rows below. Check "
             f"{option('separator')}."

@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,13 @@ Place = Callable[[int], str]
 class Times(NamedTuple):
     values: np.ndarray  # float or datetime64[s]
     form: str
+    unit: Literal["week", "month", "year"] | None = None  # if the cells label periods, not days
+    weeks: Literal["iso", "mmwr"] | None = None
+    days: np.ndarray | None = None  # local calendar days, if `values` have times of day
+
+    def take(self, rows: Any) -> "Times":
+        days = None if self.days is None else self.days[rows]
+        return self._replace(values=self.values[rows], days=days)
 
 
 def _shape(cell: Any) -> str | None:
@@ -80,7 +87,8 @@ def week_ends(years: np.ndarray, weeks: np.ndarray, system: str | None, place: P
             "The weeks may be ISO weeks, from Monday, or the CDC's MMWR weeks, from Sunday. Give "
             f"{option('weeks', 'iso|mmwr')}."
         )
-    return Times(readings[sound[0]], f"{sound[0].upper()} weeks, dated by their last day")
+    used = "iso" if sound[0] == "iso" else "mmwr"
+    return Times(readings[used], f"{used.upper()} weeks, dated by their last day", "week", used)
 
 
 def _dates(years: Any, months: Any, days: Any) -> np.ndarray:
@@ -155,7 +163,7 @@ def _daily(days: Times, stamps: np.ndarray) -> Times:
             days.values,
             days.form + ("; the hours are set aside" if np.any(stamps != days.values) else ""),
         )
-    return Times(stamps, days.form + " with times of day")
+    return Times(stamps, days.form + " with times of day", days=days.values)
 
 
 def _by_format(cells: Sequence[Any], form: str, place: Place) -> Times:
@@ -202,7 +210,9 @@ def _year_and_number(
         )
     if numbers.min() < 1:
         raise _refuse(place, cells, numbers < 1, "a month")
-    return Times(_dates(years, numbers, np.ones_like(years)), "months, dated by their first day")
+    return Times(
+        _dates(years, numbers, np.ones_like(years)), "months, dated by their first day", "month"
+    )
 
 
 def read_times(
