@@ -13,13 +13,17 @@ from epijax.models._arrays import as_array, check_values
 from epijax.models._schedules import Covariate, Seasonal, Spline, Steps
 
 
-def _from_contacts(place: str, table: dict, folder: Path) -> tuple[np.ndarray, list[str] | None]:
+def _from_contacts(
+    place: str, table: dict, folder: Path, stated: list[str] | None
+) -> tuple[np.ndarray, list[str] | None]:
     """per_contact[k] · contacts[k, j] / population[j]."""
     section, labels = validate(ContactsSection, table, place), None
     if isinstance(section.contacts, str):
         from epijax.io.tables._matrix import read_matrix  # which needs pandas
 
-        contacts, labels = read_matrix(folder / section.contacts, section)
+        contacts, labels = read_matrix(
+            folder / section.contacts, section, section.person, section.column, stated or ()
+        )
     else:
         contacts = as_array(f"{place}.contacts", section.contacts)
     groups = len(contacts)
@@ -95,7 +99,7 @@ def resolve_parameters(document: Document, folder: Path) -> tuple[dict[str, Any]
         if contacts:
             if "base" in table:
                 raise InputError(f"{place}: the contacts are the base value, so leave base out.")
-            base, found = _from_contacts(place, contacts, folder)
+            base, found = _from_contacts(place, contacts, folder, labels)
             if found and labels and found != labels and sorted(found) == sorted(labels):
                 raise InputError(
                     f"{place}: its contacts list the groups as {found}, not as {labels}. Use one order."

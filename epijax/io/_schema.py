@@ -27,6 +27,8 @@ class ContactsSection(FileOptions):
     contacts: str | list[list[float]]
     per_contact: float | list[float]
     population: float | list[float]
+    person: str | None = None
+    column: str | None = None
 
 
 class KnotsSection(Section):

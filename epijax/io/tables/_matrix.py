@@ -1,6 +1,7 @@
-"""Contact matrices: a square of numbers, with or without labels on either side."""
+"""Contact matrices: a square of numbers, with or without labels, or a row to each pair."""
 
 import collections
+import contextlib
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from epijax._errors import InputError, blame
+from epijax.io.tables._long_matrix import find_pairs, named_person, read_pairs
 from epijax.io.tables._numbers import MISSING, decimal_mark, is_number, read_column, read_number
 from epijax.io.tables._options import FileOptions
 from epijax.io.tables._sheets import Sheet, fold, read_sheets
@@ -57,7 +59,7 @@ def _block(rows: dict[int, Row]) -> tuple[Row | None, dict[int, Row]]:
     return above[-1] if above and len(above[-1]) in (width - 1, width) else None, block
 
 
-def _read(sheet: Sheet, options: FileOptions) -> tuple[np.ndarray, list[str] | None]:
+def _square(sheet: Sheet, options: FileOptions) -> tuple[np.ndarray, list[str] | None]:
     rows = {
         line: row[: extent(row)]
         for line, row in zip(sheet.lines, sheet.rows, strict=True)
@@ -102,7 +104,7 @@ def _read(sheet: Sheet, options: FileOptions) -> tuple[np.ndarray, list[str] | N
         cells,
         np.array(lines),
         np.zeros(size, bool),
-        {},
+        sheet.facts,
     )
     form = decimal_mark(table, list(cells.ravel()), options.decimal)
     lower, upper = np.transpose([read_column(table, k, form) for k in range(size)], (1, 2, 0))
@@ -122,7 +124,32 @@ def _read(sheet: Sheet, options: FileOptions) -> tuple[np.ndarray, list[str] | N
     return lower, side
 
 
-def read_matrix(path: Path, options: FileOptions) -> tuple[np.ndarray, list[str] | None]:
-    """The matrix, with its columns in the order of its rows, and the rows' labels if they have any."""
+def read_matrix(
+    path: Path,
+    options: FileOptions,
+    person: str | None = None,
+    column: str | None = None,
+    groups: Sequence[str] = (),
+) -> tuple[np.ndarray, list[str] | None]:
+    """The matrix, with its columns in the order of its rows, and the rows' labels if they have any.
+
+    In long form, `person` and `column` name the columns of the matrix's rows and of its entries,
+    and `groups` gives the order.
+    """
+
+    def read(sheet: Sheet) -> tuple[np.ndarray, list[str] | None]:
+        pairs = find_pairs(sheet)
+        if pairs is None and (person or column):
+            raise NotHere(
+                "`person` and `column` are for a table with a row to each pair of groups, but no "
+                "two columns list the same groups."
+            )
+        if pairs is None:
+            return _square(sheet, options)
+        if not (person or column) and named_person(pairs) is None:
+            with contextlib.suppress(NotHere):  # two columns of a square may be alike by chance
+                return _square(sheet, options)
+        return read_pairs(pairs, options.decimal, person, column, groups)
+
     with blame(path):
-        return first_that_reads(read_sheets(path, options), lambda sheet: _read(sheet, options))
+        return first_that_reads(read_sheets(path, options), read)

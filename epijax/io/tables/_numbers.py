@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epijax._errors import InputError
+from epijax._errors import InputError, listing, warn
+from epijax.io.tables._cells import MergedNumber, MergedText, Uncomputed
 from epijax.io.tables._options import option
-from epijax.io.tables._table import Table, text
+from epijax.io.tables._table import RECALCULATE, Table, text
 
 MISSING = {
     "", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "#n/a", "x", ".", "..", "...", "…",
@@ -77,6 +78,27 @@ def _stray_thousands(cells: Sequence[Any], form: str) -> bool:
     return bool(whole and marked) and max(whole) > 10 * min(marked)
 
 
+def _by_thousands(cells: Sequence[Any], separator: str | None) -> str | None:
+    """The form in which the marks part thousands, if the numbers without a mark lead up to them.
+
+    Every mark is known to have three digits after it. Decimals are seldom whole, and would not
+    be a hundred times smaller than the whole numbers beside them.
+    """
+    written = [text(cell).lstrip("+-−") for cell in cells if is_number(cell)]
+    whole = {float(cell) for cell in written if cell.isdecimal()} - {0}
+    marked = [cell for cell in written if not cell.isdecimal()]
+    marks = {re.sub(r"\d", "", cell) for cell in marked}
+    stored = any(isinstance(cell, float) and not cell.is_integer() for cell in cells)
+    if not whole or max(whole) >= 1000 or marks not in ({"."}, {","}) or stored:
+        return None
+    mark = marks.pop()
+    jump = min(float(cell.replace(mark, "")) for cell in marked) / max(whole)
+    # Less will do if the separator goes with that mark, unless these may be percentages.
+    usual = (separator, mark) in [("comma", ","), ("semicolon", ".")] and max(whole) != 100
+    clear = jump < 100 if usual else jump < 10 and len(whole) > 1
+    return ("point" if mark == "," else "comma") if clear else None
+
+
 def decimal_mark(table: Table, own: Sequence[Any], given: str | None) -> str | None:
     """The form of the cells `own`, from them or else from the whole table. None if it is moot."""
     if given:
@@ -96,6 +118,12 @@ def decimal_mark(table: Table, own: Sequence[Any], given: str | None) -> str | N
     if len(forms) == 1 and not _stray_thousands(own, *forms):
         return forms.pop()
     cell = found["either"]
+    if not forms and (form := _by_thousands(own, table.facts.get("separator"))):
+        table.facts["thousands"] = (
+            f"{cell!r} is read as {read_number(cell.lstrip('<>=≤≥ '), form):g}, since the numbers "
+            "without a mark are whole and below 1000"
+        )
+        return form
     point, comma = (read_number(cell.lstrip("<>=≤≥ "), form) for form in _FORMS)
     raise InputError(
         f"Nothing in the file settles whether {cell!r} is {point:g} or {comma:g}. Give "
@@ -126,6 +154,19 @@ def _bounds(cell: Any, form: str, missing: set[str]) -> tuple[float, float, bool
     return None
 
 
+def _counted_once(table: Table, column: int, bounds: Bounds) -> Bounds:
+    """A value that is merged over several rows belongs to the first."""
+    copies = np.array([isinstance(c, MergedNumber | MergedText) for c in table.cells[:, column]])
+    copies &= ~np.isnan(bounds.lower)
+    if copies.any():
+        warn(
+            f"The column {table.names[column]!r} has values that are merged over several rows. "
+            "Each is counted once, in its first row, which leaves none in line "
+            f"{listing(table.lines[copies], 6)}."
+        )
+    return Bounds(*np.where(copies, np.nan, bounds))
+
+
 def read_column(table: Table, column: int, form: str | None, missing: Sequence[Any] = ()) -> Bounds:
     codes, cells = table.distinct(column)
     read = functools.partial(
@@ -145,4 +186,11 @@ def read_column(table: Table, column: int, form: str | None, missing: Sequence[A
         lower, upper = lower + strict, upper - strict
     if np.all(stated >= 0):
         lower = np.where(np.isneginf(lower) & (upper >= 0), 0, lower)
-    return Bounds(lower[codes], upper[codes])
+    lacking = (isinstance(cell, Uncomputed) for cell in table.cells[:, column])
+    if "formulas" in table.facts and not len(stated) and any(lacking):
+        raise InputError(
+            f"The column {table.names[column]!r} holds formulas that were never computed. "
+            f"{RECALCULATE}"
+        )
+    bounds = Bounds(lower[codes], upper[codes])
+    return _counted_once(table, column, bounds) if "merged cells" in table.facts else bounds

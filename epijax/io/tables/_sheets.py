@@ -5,38 +5,27 @@ import collections
 import csv
 import io
 import re
-import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from epijax._errors import InputError, unknown
 from epijax.io._files import read_bytes, unicode_encoding
+from epijax.io.tables._cells import MAX_CELLS, Sheet, counted, fold
+from epijax.io.tables._date_forms import is_date
 from epijax.io.tables._options import FileOptions, option
+from epijax.io.tables._workbooks import workbook_sheets
+
+__all__ = ["MAX_CELLS", "Sheet", "fold", "read_sheets"]
 
 MAX_BYTES = 250 * 10**6
 MAX_UNPACKED = 500 * 10**6
-MAX_CELLS = 25 * 10**6
 
 # In order of trust: a comma may be a decimal mark, and a space anything.
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
 _SAMPLE_BYTES = 200_000
-_UNCOMPUTED = re.compile(rb"</f>\s*(?:<v\s*/>|<v></v>)?\s*</c>")
-
-
-class Sheet(NamedTuple):
-    """Cells are text, or in a workbook also numbers and dates. `lines` number the rows from 1."""
-
-    rows: list[Sequence[Any]]
-    lines: Sequence[int]
-    facts: dict[str, str]
-
-
-def fold(name: Any) -> str:
-    """What is left of a name when case, spaces and underscores are set aside."""
-    return re.sub(r"[\s_\u200b\ufeff]+", "", unicodedata.normalize("NFKC", str(name))).casefold()
 
 
 def _legacy_encoding(data: bytes, names: Sequence[str]) -> str:
@@ -101,9 +90,10 @@ def _likely_separators(text: str) -> list[str]:
     for name, mark in SEPARATORS.items():
         counts = (len(line.split()) - 1 if mark == " " else line.count(mark) for line in lines)
         support[name] = max(collections.Counter(filter(None, counts)).values(), default=0)
-    return [name for name, votes in support.items() if votes > max(support.values()) / 4] or [
-        "comma"
-    ]
+    likely = [name for name, votes in support.items() if votes > max(support.values()) / 4]
+    # One column of dates such as "March 1, 2021" is parted by none of the marks in them.
+    whole = likely and sum(map(is_date, lines[:100])) > len(lines[:100]) / 2
+    return ["tab", *likely] if whole else likely or ["comma"]
 
 
 def _split(text: str, mark: str) -> tuple[list[Sequence[Any]], list[int]]:
@@ -120,7 +110,7 @@ def _split(text: str, mark: str) -> tuple[list[Sequence[Any]], list[int]]:
         for row in reader:
             rows.append(tuple(row))
             lines.append(reader.line_num + 1)
-            cells = _counted(cells, row)
+            cells = counted(cells, row)
     except csv.Error:
         rows.append(())
         lines.append(0)
@@ -131,15 +121,6 @@ def _split(text: str, mark: str) -> tuple[list[Sequence[Any]], list[int]]:
     return rows, lines[:-2]
 
 
-def _counted(cells: int, row: Sequence[Any]) -> int:
-    cells += max(len(row), 1)
-    if cells > MAX_CELLS:
-        raise InputError(
-            f"It is past the limit of {MAX_CELLS:,} cells. Keep only the rows and columns needed."
-        )
-    return cells
-
-
 def _text_sheets(data: bytes, options: FileOptions, names: Sequence[str]) -> Iterator[Sheet]:
     if options.sheet is not None:
         raise InputError(f"It is a text file, and has no sheets. Leave out {option('sheet')}.")
@@ -147,17 +128,16 @@ def _text_sheets(data: bytes, options: FileOptions, names: Sequence[str]) -> Ite
     declared = re.match(r'"?sep=(.)"?\r?\n', text)  # Excel's own way of saying
     given = options.separator or (declared and declared[1])
     by_mark = {mark: name for name, mark in SEPARATORS.items()} | {"\\t": "tab"}
+    opening = [line[:1] for line in text[:_SAMPLE_BYTES].splitlines() if line[:1] not in "#"]
+    quoted = opening.count('"') > len(opening) / 2
     for name in [by_mark.get(given, given)] if given else _likely_separators(text):
         if name not in SEPARATORS and (len(name) != 1 or name in '"\r\n'):
             raise unknown("separator", name, SEPARATORS)
-        yield Sheet(
-            *_split(text, SEPARATORS.get(name, name)), {"encoding": encoding, "separator": name}
-        )
+        facts = {"encoding": encoding, "separator": name}
+        yield Sheet(*_split(text, SEPARATORS.get(name, name)), facts, quoted)
 
 
 def _workbook_sheets(data: bytes, wanted: str | None) -> list[Sheet]:
-    import openpyxl
-
     archive = zipfile.ZipFile(io.BytesIO(data))
     unpacked = sum(item.file_size for item in archive.infolist())
     if unpacked > MAX_UNPACKED:
@@ -165,25 +145,7 @@ def _workbook_sheets(data: bytes, wanted: str | None) -> list[Sheet]:
             f"It unpacks to {unpacked // 10**6:,} MB; the limit is {MAX_UNPACKED // 10**6} MB. "
             "Save the sheet as CSV."
         )
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    pages: list[Any] = [
-        p for p in book.worksheets if wanted is None or fold(p.title) == fold(wanted)
-    ]
-    if not pages:
-        raise unknown("sheet", wanted, book.sheetnames)
-    sheets, cells = [], 0
-    for page in pages:
-        page.reset_dimensions()  # some programs state them wrongly
-        rows = []
-        for row in page.iter_rows(values_only=True):
-            cells = _counted(cells, row)
-            rows.append(tuple("" if cell is None else cell for cell in row))
-        sheets.append(Sheet(rows, range(1, len(rows) + 1), {"sheet": page.title}))
-    parts = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
-    if any(_UNCOMPUTED.search(archive.read(name)) for name in parts):
-        for sheet in sheets:
-            sheet.facts["formulas"] = "some were never computed"
-    return sheets
+    return workbook_sheets(data, wanted)
 
 
 def read_sheets(path: Path, options: FileOptions, names: Sequence[str] = ()) -> Iterator[Sheet]:

@@ -11,25 +11,24 @@ import numpy as np
 import pandas as pd
 
 from epijax._errors import InputError, listing, unknown, warn
+from epijax.io.tables._cells import MAX_CELLS, Sheet, fold, is_blank, text
+from epijax.io.tables._date_forms import is_date
 from epijax.io.tables._options import option
-from epijax.io.tables._sheets import MAX_CELLS, Sheet, fold
 
 T = TypeVar("T")
 
 _HEADER_WITHIN = 1000
 _NUMERAL = re.compile(r"[-+<]?[\d.,]+")
+_NO_DATE = re.compile(r"\W*|n\W?a\W?|na[nt]|null|none|missing|unknown", re.IGNORECASE)
+_TIME_NAME = re.compile(r"^t$|dat[eua]|time|day|week|month|year|fecha|tag|woche|onset|period")
+
+# What a first column without a name is called.
+ROW_NAMES = "row names"
+RECALCULATE = "Open it in a spreadsheet program, recalculate it and save it."
 
 
 class NotHere(InputError):
     """This sheet, or this way of splitting the lines, does not hold what is sought."""
-
-
-def text(cell: Any) -> str:
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
-
-
-def is_blank(cell: Any) -> bool:
-    return isinstance(cell, str) and not cell.strip()
 
 
 def is_comment(row: Sequence[Any]) -> bool:
@@ -87,19 +86,59 @@ class Table:
         return f"Line {self.lines[row]:,}, column {self.names[column]!r}"
 
 
-def _header_row(rows: list[Sequence[Any]], wanted: Sequence[str], spaced: bool) -> int:
+def _has_row_names(header: Sequence[Any], rows: Sequence[Sequence[Any]], sheet: Sheet) -> bool:
+    """Whether the header is one name short because the rows have names, as R writes them.
+
+    A separator inside a number also makes rows too long, so the first cells must look the part.
+    """
+    separator = sheet.facts.get("separator")
+    rows = [row for row in rows if extent(row) > 1 and not is_comment(row)]
+    full = [row for row in rows if len(row) == len(header) + 1]
+    if not separator or len(full) <= len(rows) / 2 or all(is_blank(row[-1]) for row in full):
+        return False
+    firsts = [text(row[0]) for row in full]
+    if len(set(firsts)) < len(firsts) or not any(re.search(r"\d", c) for c in full[0]):
+        return False
+    numbered = firsts == [str(k + 1) for k in range(len(firsts))]
+    if separator == "space" and (numbered or sheet.quoted):
+        return True
+    dated = all(map(is_date, firsts))
+    if _TIME_NAME.search(fold(header[0])) and not any(is_date(row[1]) for row in full):
+        return sheet.quoted and separator != "comma"  # or the first name is the first column's
+    return sheet.quoted or (separator != "comma" and (numbered or dated))
+
+
+def _header_row(
+    rows: list[Sequence[Any]], wanted: Sequence[str], sheet: Sheet, narrow: bool
+) -> int:
     """The row that has the names asked for, is as wide as the data, and is followed by numbers."""
-    digits = [sum(bool(re.match(r"[-+<]?\d", text(cell))) for cell in row) for row in rows]
+    spaced = sheet.facts.get("separator") == "space"
+
+    def is_datum(cell: Any) -> bool:
+        return bool(re.match(r"[-+<]?\d", text(cell))) or (narrow and is_date(cell))
+
+    digits = [sum(map(is_datum, row)) for row in rows]
     widths = collections.Counter(len(row) for row, count in zip(rows, digits, strict=True) if count)
-    width, names = max(widths, key=lambda n: (n > 1, widths[n]), default=0), set(map(fold, wanted))
+    width = max(widths, key=lambda n: (narrow or n > 1, widths[n]), default=0)
+    names = set(map(fold, wanted))
+    if narrow and width == 1:  # titles are as wide as the header, which is the last of them
+        above = range(next(k for k, row in enumerate(rows) if len(row) == 1 and digits[k]))
+        worded = [k for k in above if not _NO_DATE.fullmatch(text(rows[k][0]))]
+        if not worded:
+            raise NotHere("Its column has no name. Put one in the first line.")
+        return max(worded, key=lambda k: (fold(rows[k][0]) in names, not is_comment(rows[k]), k))
 
     def merit(k: int) -> tuple:
         row = _uncommented(rows[k], spaced)
+        short = 0 < len(row) == width - 1 and sum(digits[k + 1 : k + 2]) > digits[k]
+        from_r = short and _has_row_names(row, rows[k + 1 : k + 4], sheet)
+        row = ["", *row] if from_r else row
         filled = sum(not is_blank(cell) for cell in row[1:]) + 1
         worded = sum(not _NUMERAL.fullmatch(text(cell)) for cell in row[1:] if not is_blank(cell))
         matched = len(names & set(map(fold, row))) if worded else 0
         fits = len(row) == width or (spaced and len(row) == width - 1)
-        return matched, fits, filled, min(digits[k + 1 : k + 3], default=0) if matched else 0, -k
+        numbers = min(digits[k + 1 : k + 3], default=0) if matched else 0
+        return matched, fits, filled, numbers, from_r and not digits[k], -k
 
     firsts = {tuple(row): k for k, row in reversed(list(enumerate(rows[:_HEADER_WITHIN])))}
     top = max(firsts.values(), key=merit)
@@ -118,28 +157,52 @@ def _uncommented(row: Sequence[Any], spaced: bool) -> list[Any]:
     return ([first] if first or not spaced else []) + list(row[1:])
 
 
+def _body(sheet: Sheet, top: int, narrow: bool) -> tuple[list[int], dict[str, str]]:
+    """The rows of data below the header, and an account of those that are dropped or hidden."""
+    header, body = sheet.rows[top], []
+    kinds: dict[str, list[int]] = collections.defaultdict(list)
+    for k, row in enumerate(sheet.rows[top + 1 :], top + 1):
+        if k in sheet.subheaders:
+            continue
+        if not extent(row):
+            if extent(header) == 1:  # in one column, it may be a case without a date
+                kinds["empty lines"].append(sheet.lines[k])
+        elif row == header:  # it may come again on each page
+            kinds["repeated headers"].append(sheet.lines[k])
+        elif is_comment(row) and not (narrow and row[0][1:2].strip() and any(map(is_date, row))):
+            kinds["comment lines"].append(sheet.lines[k])
+        else:
+            body.append(k)
+            if sheet.lines[k] in sheet.hidden_lines:
+                kinds["hidden rows"].append(sheet.lines[k])
+    return body, {
+        kind: f"{len(lines):,} {'read' if kind == 'hidden rows' else 'left out'}: "
+        f"line{'s' * (len(lines) > 1)} {listing(lines, 6)}"
+        for kind, lines in kinds.items()
+    }
+
+
 def make_table(sheet: Sheet, wanted: Sequence[str], narrow: bool = False) -> Table:
-    kept = [k for k, row in enumerate(sheet.rows) if extent(row)]
+    """With `narrow`, as for a line list, the table needs no numbers and may have one column."""
+    filled = (k for k, row in enumerate(sheet.rows) if extent(row))
+    kept = list(itertools.islice(filled, _HEADER_WITHIN + 100))
     if not kept:
         raise NotHere("It is empty.")
     spaced = sheet.facts.get("separator") == "space"
-    top = _header_row([sheet.rows[k] for k in kept[: _HEADER_WITHIN + 100]], wanted, spaced)
-    header = sheet.rows[kept[top]]
-    # A header may come again on each page, and a comment anywhere.
-    body = [
-        k for k in kept[top + 1 :]
-        if sheet.rows[k] != header and not is_comment(sheet.rows[k])
-    ]  # fmt: skip
-    names = [text(cell) for cell in _uncommented(header, spaced)]
+    top = _header_row([sheet.rows[k] for k in kept], wanted, sheet, narrow)
+    body, account = _body(sheet, kept[top], narrow)
+    names = [text(cell) for cell in _uncommented(sheet.rows[kept[top]], spaced)]
     rows = [sheet.rows[k] for k in body]
-    numbered = (len(r) == len(names) + 1 and r[0] == str(k + 1) for k, r in enumerate(rows[:50]))
-    if spaced and all(numbered):
-        names.insert(0, "")  # R's row numbers
+    if names and _has_row_names(names, rows[:50], sheet):
+        names.insert(0, "")
+        account["row names"] = "the first column, which the header leaves out"
+    if names[:1] == [""] and sum(is_date(row[0]) for row in rows[:50]) > len(rows[:50]) / 2:
+        names[0] = ROW_NAMES
     width = len(names)
     if not rows or width < (1 if narrow else 2):
         raise NotHere(
-            "No table was found: a header of two columns or more, with rows below. Check "
-            f"{option('separator')}."
+            f"No table was found: a header{'' if narrow else ' of two columns or more'}, with "
+            f"rows below. Check {option('separator')}."
         )
     if width * len(rows) > MAX_CELLS:
         raise InputError(f"It is past the limit of {MAX_CELLS:,} cells.")
@@ -151,7 +214,7 @@ def make_table(sheet: Sheet, wanted: Sequence[str], narrow: bool = False) -> Tab
         misfit |= np.array(list(map(len, rows))) < width
     padded = (row if len(row) == width else (*row, *[""] * width)[:width] for row in rows)
     cells = np.fromiter(itertools.chain.from_iterable(padded), object, width * len(rows))
-    facts = sheet.facts | {"header": f"line {sheet.lines[kept[top]]}"}
+    facts = sheet.facts | {"header": f"line {sheet.lines[kept[top]]}"} | account
     return Table(
         names, cells.reshape(-1, width), np.asarray(sheet.lines)[body], np.array(misfit), facts
     )
@@ -182,14 +245,20 @@ def from_memory(source: Any) -> Table:
 
 
 def first_that_reads(sheets: Iterable[Sheet], read: Callable[[Sheet], T]) -> T:
-    """What `read` makes of the first split of a text file, or the only sheet, that it can."""
+    """What `read` makes of the first split of a text file, or the only sheet, that it can.
+
+    Hidden sheets come last, and are tried only if no visible one will do.
+    """
     found, errors = {}, {}
     for sheet in sheets:
+        if sheet.hidden and any(not other.hidden for _, other in found.values()):
+            break
         name = sheet.facts.get("sheet")
         try:
             found[name] = (read(sheet), sheet)
         except NotHere as error:
-            errors.setdefault(name, error)
+            advice = f" It has formulas without values. {RECALCULATE}"
+            errors.setdefault(name, f"{error}{advice * ('formulas' in sheet.facts)}")
         if None in found:
             break
     if len(found) > 1:
@@ -201,9 +270,14 @@ def first_that_reads(sheets: Iterable[Sheet], read: Callable[[Sheet], T]) -> T:
             " ".join(f"Sheet {name!r}: {e}" if name else str(e) for name, e in errors.items())
         )
     result, sheet = found.popitem()[1]
+    if sheet.hidden:
+        warn(
+            f"The sheet {sheet.facts['sheet']!r} is hidden, and is read because no visible one has "
+            f"what was asked for. Confirm it with {option('sheet', 'NAME')}."
+        )
     if "formulas" in sheet.facts:
         warn(
-            "The workbook has formulas that were never computed, which read as missing. Open it "
-            "and save it."
+            f"The workbook has formulas that were {sheet.facts['formulas']}, which read as "
+            f"missing. {RECALCULATE}"
         )
     return result

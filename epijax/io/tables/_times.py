@@ -1,4 +1,4 @@
-"""Cells as times: numbers, dates, timestamps or weeks."""
+"""Cells as times: numbers, dates, timestamps, weeks or months."""
 
 import datetime
 import re
@@ -9,23 +9,24 @@ import numpy as np
 import pandas as pd
 
 from epijax._errors import InputError
+from epijax.io.tables import _weeks
+from epijax.io.tables._cells import fold, text
+from epijax.io.tables._date_forms import (
+    ENGLISH_MONTHS,
+    SHAPES,
+    WORD,
+    is_date,
+    is_day,
+    match_shape,
+    month_number,
+    named_month,
+    shape_of,
+)
 from epijax.io.tables._numbers import is_number, read_number
 from epijax.io.tables._options import SeriesOptions, option
-from epijax.io.tables._table import text
 
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_ZONE = r"(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)"
-_CLOCK = rf"(?:[T ,]+(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?) ?{_ZONE}?)?"
-_WRITTEN = {
-    "year-first": rf"(?P<a>\d{{4}})(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?(?P<c>\d\d?)\.?{_CLOCK}",
-    "year-last": rf"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?(?P<c>\d{{4}}|\d\d){_CLOCK}",
-    "day and month name": rf"(?P<a>\d\d?)[-. ]*(?P<b>{_MONTH})[-, ]*(?P<c>\d{{4}}|\d\d){_CLOCK}",
-    "month name and day": rf"(?P<b>{_MONTH}) (?P<a>\d\d?),? (?P<c>\d{{4}}){_CLOCK}",
-    "week": r"(?P<a>\d{4})[- ]?K?W ?(?P<b>\d\d?)",
-    "year and number": r"(?P<a>\d{4})[-/](?P<b>\d\d?)",
-}
-_SHAPES = {name: re.compile(shape, re.IGNORECASE) for name, shape in _WRITTEN.items()}
-_MONTHS = {name: k + 1 for k, name in enumerate(re.findall(r"[a-z]{3}", _MONTH)[:12])}
+MONTH_WORDS = r"month|monat|mois|mese|mes|mês|maand|månad|måned|miesiąc"
+WEEK_WORDS = r"week|wk|woche|kw|semana|settimana|semaine"
 
 # Names the place of the cell with a given number, for messages.
 Place = Callable[[int], str]
@@ -43,55 +44,33 @@ class Times(NamedTuple):
         return self._replace(values=self.values[rows], days=days)
 
 
-def _shape(cell: Any) -> str | None:
-    return next((name for name, shape in _SHAPES.items() if shape.fullmatch(text(cell))), None)
-
-
-def is_date(cell: Any) -> bool:
-    return _shape(cell) is not None
-
-
 def _refuse(place: Place, cells: Sequence[Any], bad: Any, wanted: str) -> InputError:
     k = int(np.argmax(bad))
     return InputError(f"{place(k)}: {text(cells[k])!r:.60} is not {wanted}.")
 
 
-def week_ends(years: np.ndarray, weeks: np.ndarray, system: str | None, place: Place) -> Times:
-    """Each week's last day. Without `system`, a week 53 may tell which is meant."""
-    import epiweeks
-
-    def ends(system: str) -> np.ndarray:
-        days = []
-        for year, week in zip(years.tolist(), weeks.tolist(), strict=True):
-            try:
-                days.append(
-                    epiweeks.Week(
-                        int(year), int(week), "iso" if system == "iso" else "cdc"
-                    ).enddate()
-                )
-            except (ValueError, OverflowError):
-                days.append(None)
-        return np.array(days, "datetime64[s]")
-
-    readings = {name: ends(name) for name in ([system] if system else ["iso", "mmwr"])}
-    sound = [name for name, days in readings.items() if not np.isnat(days).any()]
-    if not sound:
-        name = min(readings, key=lambda name: np.isnat(readings[name]).sum())
-        k = int(np.argmax(np.isnat(readings[name])))
-        raise InputError(
-            f"{place(k)}: {years[k]:g} has no {name.upper()} week {weeks[k]:g}. Check it, and "
-            f"{option('weeks', 'iso|mmwr')}."
-        )
-    if len(sound) > 1:
-        raise InputError(
-            "The weeks may be ISO weeks, from Monday, or the CDC's MMWR weeks, from Sunday. Give "
-            f"{option('weeks', 'iso|mmwr')}."
-        )
-    used = "iso" if sound[0] == "iso" else "mmwr"
-    return Times(readings[used], f"{used.upper()} weeks, dated by their last day", "week", used)
+def week_ends(
+    years: np.ndarray,
+    weeks: np.ndarray,
+    system: _weeks.System | None,
+    place: Place,
+    name: str = "",
+    iso_notation: bool = False,
+) -> Times:
+    ends, used = _weeks.week_ends(years, weeks, system, place, name, iso_notation)
+    return Times(ends, f"{used.upper()} weeks, dated by their last day", "week", used)
 
 
-def _dates(years: Any, months: Any, days: Any) -> np.ndarray:
+def month_starts(
+    years: np.ndarray, months: np.ndarray, cells: Sequence[Any], place: Place
+) -> Times:
+    firsts = calendar_days(years, months, np.ones_like(years))
+    if np.isnat(firsts).any():
+        raise _refuse(place, cells, np.isnat(firsts), "a month")
+    return Times(firsts, "months, dated by their first day", "month")
+
+
+def calendar_days(years: Any, months: Any, days: Any) -> np.ndarray:
     """NaT where there is no such day."""
     first = ((years - 1970) * 12 + months - 1).astype("datetime64[M]")
     dates = first.astype("datetime64[D]") + (days - 1)
@@ -108,7 +87,10 @@ def _century(years: np.ndarray) -> np.ndarray:
 def _ordered(
     a: Any, b: Any, c: Any, dotted: bool, cells: Sequence[Any], order: str | None, place: Place
 ) -> Times:
-    readings = {"day-first": _dates(_century(c), b, a), "month-first": _dates(_century(c), a, b)}
+    readings = {
+        "day-first": calendar_days(_century(c), b, a),
+        "month-first": calendar_days(_century(c), a, b),
+    }
     sound = {
         name: d for name, d in readings.items() if order in (None, name) and not np.isnat(d).any()
     }
@@ -124,7 +106,7 @@ def _ordered(
             f"Nothing settles whether {example!r} has its day or its month first. Give "
             f"{option('dates', 'day-first|month-first')}."
         )
-    backwards = _dates(_century(a), b, c)
+    backwards = calendar_days(_century(a), b, c)
     if order is None and not np.isnat(backwards).any() and np.ptp(backwards) < np.ptp(dates):
         raise InputError(
             f"{text(cells[0])!r} may have its year first. Give {option('dates', name)}, or a "
@@ -166,22 +148,47 @@ def _daily(days: Times, stamps: np.ndarray) -> Times:
     return Times(stamps, days.form + " with times of day", days=days.values)
 
 
-def _by_format(cells: Sequence[Any], form: str, place: Place) -> Times:
+def _in_english(written: str, form: str) -> str:
+    def translate(word: re.Match[str]) -> str:
+        month = month_number(word[1])
+        if month is None or word[1] in form:
+            return word[0]
+        name = ENGLISH_MONTHS[month - 1][: None if "%B" in form else 3]
+        return name + (word[2] if re.search(r"%[bB]\.", form) else "")
+
+    return re.sub(rf"({WORD})(\.?)", translate, written) if "%b" in form.lower() else written
+
+
+def _local_day(written: str, form: str) -> datetime.date:
     try:
-        parsed = pd.to_datetime(
-            [text(cell) for cell in cells], format=form, errors="coerce", utc=True
-        )
+        return datetime.datetime.strptime(written, form).date()
+    except ValueError:  # pandas is slower, but knows more zones
+        return pd.to_datetime(written, format=form).date()
+
+
+def _by_format(cells: Sequence[Any], form: str, place: Place) -> Times:
+    written = [_in_english(text(cell), form) for cell in cells]
+    try:
+        parsed = pd.to_datetime(written, format=form, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
         raise InputError(f"Cannot use the date format {form!r}: {error}") from None
     stamps = parsed.tz_localize(None).to_numpy().astype("datetime64[s]")
     if np.isnat(stamps).any():
         raise _refuse(place, cells, np.isnat(stamps), f"a date of the form {form}")
-    return _daily(
-        Times(stamps.astype("datetime64[D]").astype(stamps.dtype), f"dates as {form}"), stamps
-    )
+    fields = set(re.findall(r"%-?(.)", form)) - {"%"}
+    days = stamps.astype("datetime64[D]")
+    if fields & set("zZ"):
+        days = np.array([_local_day(cell, form) for cell in written], "datetime64[D]")
+    times = Times(days.astype(stamps.dtype), f"dates as {form}")
+    if fields <= set("YymbB"):
+        unit = "month" if fields & set("mbB") else "year"
+        return Times(times.values, f"{unit}s as {form}, dated by their first day", unit)
+    return _daily(times, stamps)
 
 
-def _numeric(cells: Sequence[Any], options: SeriesOptions, form: str | None, place: Place) -> Times:
+def _numeric(
+    cells: Sequence[Any], options: SeriesOptions, form: str | None, place: Place, name: str
+) -> Times:
     values = np.array([read_number(cell, form or "point") for cell in cells], float)
     if not np.isfinite(values).all():
         raise _refuse(place, cells, ~np.isfinite(values), "a number, as the other times are")
@@ -189,36 +196,81 @@ def _numeric(cells: Sequence[Any], options: SeriesOptions, form: str | None, pla
         whole = values.astype(np.int64)
         if (
             whole.min() > 15000000
-            and not np.isnat(days := _dates(whole // 10000, whole // 100 % 100, whole % 100)).any()
+            and not np.isnat(
+                days := calendar_days(whole // 10000, whole // 100 % 100, whole % 100)
+            ).any()
         ):
             return Times(days, "dates as YYYYMMDD")
         if np.all((whole > 180000) & (whole < 220000) & (whole % 100 <= 53) & (whole % 100 > 0)):
-            return _year_and_number(whole // 100, whole % 100, cells, options, place)
+            return _year_and_number(whole // 100, whole % 100, cells, options, place, name)
     return Times(values, "numbers")
 
 
 def _year_and_number(
-    years: Any, numbers: Any, cells: Sequence[Any], options: SeriesOptions, place: Place
+    years: Any, numbers: Any, cells: Sequence[Any], options: SeriesOptions, place: Place, name: str
 ) -> Times:
-    if options.weeks or numbers.max() > 12:
-        return week_ends(years, numbers, options.weeks, place)
-    if len(set(years)) == 1:
-        form = re.sub(r"\d{4}(\D?)\d+", r"%Y\1%m", text(cells[0]))
+    weekly = re.search(WEEK_WORDS, fold(name)) or _weeks.named_system(name)
+    monthly = not weekly and _names_months(name)
+    if options.weeks or weekly or (numbers.max() > 12 and not monthly):
+        return week_ends(years, numbers, options.weeks, place, name)
+    if len(set(years)) == 1 and not monthly:
+        form = re.sub(r"\d+", "%m", re.sub(r"\d{4}", "%Y", text(cells[0]), count=1))
         raise InputError(
             f"{text(cells[0])!r} may be a week or a month. Give {option('weeks', 'iso|mmwr')}, or "
             f"{option('dates', form)}."
         )
-    if numbers.min() < 1:
-        raise _refuse(place, cells, numbers < 1, "a month")
-    return Times(
-        _dates(years, numbers, np.ones_like(years)), "months, dated by their first day", "month"
+    return month_starts(years, numbers, cells, place)
+
+
+def _names_months(name: str) -> bool:
+    return bool(re.search(rf"month|monat|(^|\W|year|a[nñ]n?o)({MONTH_WORDS})$", fold(name)))
+
+
+def _short_years(numbers: Any, months: Any, cells: Sequence[Any], place: Place, name: str) -> Times:
+    """Feb-23 is a month of 2023 if it cannot be a day, or if the column then runs by months."""
+    times = month_starts(_century(numbers), months, cells, place)
+    counts = times.values.astype("datetime64[M]").astype(int)
+    steps = np.diff(counts)
+    close = len(counts) > 1 and np.ptp(counts) < 3 * len(counts)  # quarterly at the least
+    # A year of days would fill 31 years of months, but not in order.
+    ordered = np.all(steps > 0) or np.all(steps < 0) or len(set(numbers)) < 28
+    no_day = np.isnat(calendar_days(np.full_like(months, 2000), months, numbers)).any()
+    if no_day or (np.any(numbers != 1) and (_names_months(name) or (close and ordered))):
+        return times
+    form = re.sub(r"\d+", "%y", re.sub(rf"{WORD}\.?", "%b", text(cells[0])))
+    raise InputError(
+        f"{text(cells[0])!r} may be a month of {_century(numbers)[0]}, or a day without its year. "
+        f"For months, give {option('dates', repr(form))}. For days, add the year."
     )
 
 
-def read_times(
-    cells: Sequence[Any], options: SeriesOptions, decimal: Callable[[], str | None], place: Place
+def _periods(
+    shape: str,
+    parts: pd.DataFrame,
+    cells: Sequence[Any],
+    options: SeriesOptions,
+    place: Place,
+    name: str,
 ) -> Times:
-    """`cells` are the different cells of a column, all of which must have the same form."""
+    years, numbers = (parts[key].to_numpy().astype(np.int64) for key in "ab")
+    if "week" in shape:  # the label's own letters may tell the system, as in 2021-KW10
+        name = name if _weeks.named_system(name) else f"{name} {parts['mark'][0]}"
+        return week_ends(years, numbers, options.weeks, place, name, iso_notation=True)
+    if shape == "month name and number":
+        return _short_years(years, numbers, cells, place, name)
+    if "month" in shape:
+        return month_starts(years, numbers, cells, place)
+    return _year_and_number(years, numbers, cells, options, place, name)
+
+
+def read_times(
+    cells: Sequence[Any],
+    options: SeriesOptions,
+    decimal: Callable[[], str | None],
+    place: Place,
+    name: str = "",
+) -> Times:
+    """`cells` are the different cells of the column `name`, all of which must have the same form."""
     order = options.dates
     if order is not None and "%" in order:
         return _by_format(cells, order, place)
@@ -227,17 +279,17 @@ def read_times(
             f"dates must be day-first, month-first or a format such as %d/%m/%Y, not {order!r}."
         )
     if is_number(cells[0]) and not is_date(cells[0]):
-        return _numeric(cells, options, decimal(), place)
-    shape = _shape(cells[0])
+        return _numeric(cells, options, decimal(), place, name)
+    shape = shape_of(cells[0])
     if shape is None:
         raise _refuse(
             place,
             cells,
             [True],
-            "a number, a date or a week. If it is a date, give its format with "
+            "a number, a date, a week or a month. If it is a date, give its format with "
             f"{option('dates', '%d/%m/%Y')}",
         )
-    matches = [_SHAPES[shape].fullmatch(text(cell)) for cell in cells]
+    matches = [match_shape(text(cell), shape) for cell in cells]
     if not all(matches):
         raise _refuse(
             place,
@@ -245,29 +297,22 @@ def read_times(
             [not match for match in matches],
             f"written as {text(cells[0])!r} is. Write all times one way",
         )
-    pattern = _SHAPES[shape]
     parts = pd.DataFrame(
         [match.groups() for match in matches if match],
-        columns=list(pattern.groupindex),
+        columns=list(SHAPES[shape].groupindex),
         dtype=object,
     )
     if "month name" in shape:
-        parts["b"] = [_MONTHS[name[:3].lower()] for name in parts["b"]]
-    a, b, c = (
-        parts[key].to_numpy().astype(np.int64) if key in parts else np.empty(0) for key in "abc"
-    )
-    if shape == "week":
-        return week_ends(a, b, options.weeks or "iso", place)
-    if shape == "year and number":
-        return _year_and_number(a, b, cells, options, place)
+        parts["b"] = [named_month(month, shape) for month in parts["b"]]
+    if not is_day(cells[0]):
+        return _periods(shape, parts, cells, options, place, name)
+    a, b, c = (parts[key].to_numpy().astype(np.int64) for key in "abc")
     if shape == "year-last":
         times = _ordered(a, b, c, set(parts["mark"]) == {"."}, cells, order, place)
+    elif shape == "year-first":
+        times = Times(calendar_days(a, b, c), "ISO dates")
     else:
-        times = (
-            Times(_dates(a, b, c), "ISO dates")
-            if shape == "year-first"
-            else Times(_dates(_century(c), b, a), "dates with month names")
-        )
+        times = Times(calendar_days(_century(c), b, a), "dates with month names")
     if np.isnat(times.values).any():
         raise _refuse(place, cells, np.isnat(times.values), "a day of the calendar")
     return _with_clock(times, parts, cells, place)
