@@ -169,3 +169,8 @@ def test_dropped_rows_are_counted(tmp_path):
     facts = table_of(tmp_path / "a.csv").facts
     assert facts["comment lines"] == "2 left out: lines 3, 6"
     assert facts["repeated headers"] == "1 left out: line 4"
+
+
+def test_a_wide_table_with_its_labels_in_the_second_column(tmp_path):
+    (tmp_path / "a.csv").write_text("part,land,3/12/21,3/13/21,3/14/21\n,A,1,2,3\n,B,4,5,6\n")
+    assert values(tmp_path / "a.csv", "B") == [4, 5, 6]

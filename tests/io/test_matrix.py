@@ -115,6 +115,7 @@ def test_a_long_form_states_what_it_assumes(tmp_path, text, message):
             long(rows=[*PAIRS, PAIRS[1]]),
             "Lines 3 and 6 both give person 'kid' with contact 'adult'",
         ),
+        (long(rows=[*PAIRS, "Total,,19.5"]), "Line 6 lacks a group"),
         (long().replace("4.0", "NA"), "Line 3.*no exact number"),
         (long("from,to,mean,sd", [f"{row},1" for row in PAIRS]), "`column`: mean, sd"),
     ],

@@ -67,7 +67,7 @@ def test_weeks_in_doubt_are_asked_about(read, header, cells):
 )
 def test_weeks_that_the_file_settles(read, header, cells, system, first):
     times = read(header, cells)
-    first = str(datetime.date.fromisocalendar(*first, 7)) if system == "iso" else first
+    first = str(datetime.date.fromisocalendar(first[0], first[1], 7)) if system == "iso" else first
     assert (times.unit, times.weeks, days(times.values)[0]) == ("week", system, first)
 
 
@@ -77,6 +77,7 @@ def test_weeks_that_the_file_settles(read, header, cells, system, first):
         ("month", "Feb 2023|Mar 2023|Apr 2023", {}),
         ("when", "February 2023|March 2023|April 2023", {}),
         ("when", "2023 FEB|2023 MAR|2023 APR", {}),
+        ("when", "Feb\u00a02023|Mar  2023|Apr 2023", {}),
         ("when", "2023M02|2023M03|2023M04", {}),
         ("when", "Feb-23|Mar-23|Apr-23", {}),
         ("when", "févr.-23|mars-23|avr.-23", {}),

@@ -71,7 +71,7 @@ def named_month(name: str, shape: str) -> int | None:
 
 
 def match_shape(written: str, shape: str) -> re.Match[str] | None:
-    match = SHAPES[shape].fullmatch(written)
+    match = SHAPES[shape].fullmatch(" ".join(written.split()))  # spaces of any kind
     return None if match and "name" in shape and not named_month(match["b"], shape) else match
 
 

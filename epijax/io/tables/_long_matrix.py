@@ -144,6 +144,8 @@ def read_pairs(
         raise InputError(f"{place} holds no exact number. A matrix has no gaps.")
     own, other = _roles(pairs, person)
     found = list(zip(_labels(table, own), _labels(table, other), strict=True))
+    if blank := [row for row, pair in enumerate(found) if "" in pair]:
+        raise InputError(f"Line {table.lines[blank[0]]:,} lacks a group. Remove any totals.")
     names: dict[str, str] = {}
     for cell in table.cells[:, [own, other]].T.ravel():
         names.setdefault(fold(text(cell)), text(cell))

@@ -46,7 +46,7 @@ def _block(rows: dict[int, Row]) -> tuple[Row | None, dict[int, Row]]:
     if not lines:
         raise NotHere(
             "No square table of numbers was found. Labels go in the first column, and nothing "
-            "after the numbers."
+            "after the numbers. In long form, two columns must list the same groups."
         )
     above = [row for line, row in rows.items() if line < lines[0]]
     block = {line: row for line, row in rows.items() if lines[0] <= line <= lines[-1]}

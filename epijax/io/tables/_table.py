@@ -128,6 +128,9 @@ def _header_row(
             raise NotHere("Its column has no name. Put one in the first line.")
         return max(worded, key=lambda k: (fold(rows[k][0]) in names, not is_comment(rows[k]), k))
 
+    dated = (k for k, row in enumerate(rows[:20]) if sum(map(is_date, row[-3:])) == 3)
+    wide = next(dated, len(rows))
+
     def merit(k: int) -> tuple:
         row = _uncommented(rows[k], spaced)
         short = 0 < len(row) == width - 1 and sum(digits[k + 1 : k + 2]) > digits[k]
@@ -135,7 +138,9 @@ def _header_row(
         row = ["", *row] if from_r else row
         filled = sum(not is_blank(cell) for cell in row[1:]) + 1
         worded = sum(not _NUMERAL.fullmatch(text(cell)) for cell in row[1:] if not is_blank(cell))
-        matched = len(names & set(map(fold, row))) if worded else 0
+        # In a wide table, a name may be the label of a row of numbers.
+        labels = k > wide and digits[k] > 1 and not any(map(is_date, row[-3:]))
+        matched = len(names & set(map(fold, row))) if worded and not labels else 0
         fits = len(row) == width or (spaced and len(row) == width - 1)
         numbers = min(digits[k + 1 : k + 3], default=0) if matched else 0
         return matched, fits, filled, numbers, from_r and not digits[k], -k
