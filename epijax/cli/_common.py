@@ -15,6 +15,7 @@ import typer
 from epijax._errors import InputError, blame, warn
 
 if TYPE_CHECKING:
+    from epijax.inference._spans import Span
     from epijax.io._scenario import Scenario
 
 Source = Annotated[
@@ -39,6 +40,10 @@ Table = Annotated[Path | None, typer.Option(help="Save the table to this .csv fi
 Data = Annotated[
     list[Path] | None,
     typer.Argument(metavar="[DATA]...", help="A table; or several, as independent series."),
+]
+Dated = Annotated[str | None, typer.Option(help="A row's time marks its interval's start or end.")]
+Omitted = Annotated[
+    str | None, typer.Option(help="An omitted row is missing, zero, or carried into the next.")
 ]
 At = Annotated[
     str | None,
@@ -126,6 +131,20 @@ def load(
     return scenario
 
 
+def reading(scenario: "Scenario", dated: str | None, omitted: str | None) -> "Scenario":
+    """With these of the reader's options in place of those in `[data]`."""
+    from epijax.io._sections import validate
+    from epijax.io.tables._options import SeriesOptions
+
+    given = {name: x for name, x in [("dated", dated), ("omitted", omitted)] if x is not None}
+    if not given:
+        return scenario
+    validate(SeriesOptions, given)
+    document = scenario._document
+    data = document.data.model_copy(update=given)
+    return dataclasses.replace(scenario, _document=document.model_copy(update={"data": data}))
+
+
 def data_for(source: str, data: Sequence[Path] | None) -> list[Path]:
     """The files that were given, or else those that come with an example."""
     from epijax.io._scenario import example_data
@@ -172,6 +191,14 @@ def print_assumptions(scenario: "Scenario", closed: bool) -> None:
         )
     if getattr(scenario.model, "demographic_noise", False):
         print("This leaves out demographic noise, by which even a growing outbreak can fade out.")
+
+
+def print_spans(scenario: "Scenario", spans: Sequence["Span"]) -> None:
+    from epijax.inference._spans import spell_span
+    from epijax.io._calendar import Calendar
+
+    for span in spans:
+        print(spell_span(span, Calendar(scenario.start, scenario.time_unit), spans[-1].series > 0))
 
 
 def print_json(result: dict[str, Any]) -> None:

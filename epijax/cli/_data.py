@@ -1,15 +1,18 @@
 """`epijax data`."""
 
 import datetime
+import re
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epijax._errors import listing
+from epijax._errors import listing, warn
 from epijax.cli import _common as common
 
 if TYPE_CHECKING:
     from epijax.io._series import Series
+
+_MOST_SHOWN, _AT_EACH_END = 60, 10  # rows
 
 
 def _text(help: str, *names: str, metavar: str = "TEXT") -> Any:
@@ -45,6 +48,12 @@ def data(
     corrections: Annotated[
         str, _text("Where a total falls: keep, earlier, zero or missing.")
     ] = "keep",
+    dated: common.Dated = None,
+    omitted: common.Omitted = None,
+    count: Annotated[bool, typer.Option("--count", help="Count the rows: each is a case.")] = False,
+    interval: Annotated[
+        str | None, _text("Count or sum by day, week, month or year, or by this length.")
+    ] = None,
     start: Annotated[str | None, _text("The first time to keep.", "--from")] = None,
     end: Annotated[str | None, _text("The last time to keep.", "--to")] = None,
     weeks: Annotated[str | None, _text("iso or mmwr.")] = None,
@@ -65,7 +74,7 @@ def data(
     json: common.Json = False,
 ) -> None:
     """Show how a surveillance file is read."""
-    from epijax.io._series import read_series
+    from epijax.io._series import off_the_grid, read_series
 
     with common.outputs(out, plot) as save:
         series = read_series(
@@ -73,11 +82,17 @@ def data(
             group=group, cumulative=cumulative, corrections=corrections, start=start, end=end,
             weeks=weeks, dates=dates, missing=missing or (),
             sheet=sheet, encoding=encoding, separator=separator, decimal=decimal,
+            dated=dated, omitted=omitted, count=count,
+            interval=float(interval) if re.fullmatch(r"\d+\.?\d*", interval or "") else interval,  # pyright: ignore[reportArgumentType]
         )  # fmt: skip
         save(series)
+    if off_grid := series._covering().off_grid:
+        warn(
+            f"{off_the_grid(off_grid)} For a level, such as the number in hospital, it does no harm."
+        )
     result = _summary(series)
     if json:
-        common.print_json(result)
+        common.print_json(result | {"intervals": _intervals(series, slice(None))})
         return
     lines = series.reading | {
         "rows": f"{result['rows']:,}, from {result['first']} to {result['last']}",
@@ -89,10 +104,65 @@ def data(
         "sum": f"{result['sum']:,.10g}"
         + (" (of the known cells)" if result["missing"] or result["censored"] else ""),
     }
+    lines["left out"] = (
+        "; ".join(
+            f"{rows:,} row(s){'' if cases is None else f' with {cases:,.10g} case(s)'}: {reason}"
+            for reason, rows, cases in series.left_out
+        )
+        or "nothing"
+    )
     print(f"{file}: {series.name}")
     for name, line in lines.items():
         if line:
-            print(f"  {name:<16}{line}")
+            print(f"  {name:<16} {line}")
+    _show_intervals(series)
+
+
+def _intervals(series: "Series", rows: Any) -> list[dict[str, Any]]:
+    """`start` and `value` are lists where there are groups."""
+    from epijax.io._series import spell_times
+
+    def by_row(cells: list[Any]) -> list[Any]:
+        width = series.lower.shape[1]
+        return (
+            [cells[k : k + width] for k in range(0, len(cells), width)] if series.groups else cells
+        )
+
+    starts = [None if x == "NaT" or x != x else x for x in spell_times(series.starts[rows].ravel())]
+    columns = {
+        "time": spell_times(series.times[rows]),
+        "start": by_row(starts),
+        "end": spell_times(series.ends[rows]),
+        "value": by_row(series.values[rows].ravel().tolist()),
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _show_intervals(series: "Series") -> None:
+    import numpy as np
+
+    shown = np.arange(len(series.times))
+    if len(shown) > _MOST_SHOWN:
+        shown = np.r_[shown[:_AT_EACH_END], shown[-_AT_EACH_END:]]
+        print(f"The first and last {_AT_EACH_END} rows; --out and --json give them all.")
+    rows = []
+    for k, row in zip(shown, _intervals(series, shown), strict=True):
+        starts = dict.fromkeys(row["start"] if series.groups else [row["start"]])
+        cells = [
+            f"{low:,.10g} to {high:,.10g}" if low < high else f"{low:,.10g}" if low == high else "–"
+            for low, high in zip(series.lower[k], series.upper[k], strict=True)
+        ]
+        start = listing(("the beginning" if x is None else x for x in starts), 3)
+        rows.append(
+            [
+                str(row["time"]),
+                start,
+                str(row["end"]),
+                "; ".join(cells[:8]) + "; …" * (len(cells) > 8),
+            ]
+        )
+    ends = ["First day", "Last day"] if series._covering().whole_days else ["After", "Up to"]
+    common.print_table(["Time", *ends, "Value"], rows)
 
 
 def _summary(series: "Series") -> dict[str, Any]:
@@ -101,7 +171,7 @@ def _summary(series: "Series") -> dict[str, Any]:
     from epijax.io._series import spell_times
 
     ends = spell_times(series.times[[0, -1]])
-    if "ISO weeks" in series.reading["time"]:
+    if "ISO weeks" in series.reading["time"] and not series._covering().sums:
         ends = [datetime.date.fromisoformat(day).strftime("%G-W%V") for day in ends]
     total = float(np.nansum(series.values))
     return {
@@ -116,5 +186,6 @@ def _summary(series: "Series") -> dict[str, Any]:
         "corrections": [
             dict(zip(("time", "group", "fall"), c, strict=True)) for c in series.corrections
         ],
+        "left_out": [entry._asdict() for entry in series.left_out],
         "reading": series.reading,
     }

@@ -23,6 +23,8 @@ _VERDICTS = {
 def fit(
     source: common.Source,
     data: common.Data = None,
+    dated: common.Dated = None,
+    omitted: common.Omitted = None,
     free: Annotated[
         list[str] | None,
         typer.Option(metavar="KNOB", help="Fit this, in place of the scenario's list. Repeatable."),
@@ -47,7 +49,7 @@ def fit(
     json: common.Json = False,
 ) -> None:
     """Estimate the free knobs from data, with intervals."""
-    scenario = common.load(source, settings, float32)
+    scenario = common.reading(common.load(source, settings, float32), dated, omitted)
     import jax
 
     import epijax as ej
@@ -72,10 +74,13 @@ def fit(
             "particles": found._findings.particles,
             "dt": found._findings.dt,
         }
-        common.print_json(found._summary() | facts)
+        common.print_json(
+            found._summary() | facts | {"spans": [span._asdict() for span in found.spans]}
+        )
     else:
         _show(scenario.name, found, bistable)
         common.print_assumptions(scenario, closed=False)  # which the fit's remarks tell
+        common.print_spans(scenario, found.spans)
 
 
 def _show(name: str, fit: "Fit", bistable: bool) -> None:

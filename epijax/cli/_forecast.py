@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from epijax._errors import blame
+from epijax._errors import InputError, blame
 from epijax._results import estimate
 from epijax.cli import _common as common
 
@@ -15,6 +15,8 @@ _SHOWN = (0.025, 0.5, 0.975)
 def forecast(
     source: common.Source,
     data: common.Data = None,
+    dated: common.Dated = None,
+    omitted: common.Omitted = None,
     horizon: Annotated[
         float | None,
         typer.Option(
@@ -41,7 +43,7 @@ def forecast(
     json: common.Json = False,
 ) -> None:
     """Forecast from a saved fit, or from a scenario and data."""
-    scenario = common.load(source, None, float32)
+    scenario = common.reading(common.load(source, None, float32), dated, omitted)
     import jax
 
     import epijax as ej
@@ -59,6 +61,10 @@ def forecast(
             QUANTILES if quantiles is None else list(map(common.number_from, quantiles.split(",")))
         )
         check_quantiles(levels)
+    if scenario._fit and (dated or omitted):
+        raise InputError(
+            "A fit reads data as it did when it was made. Leave out --dated and --omitted."
+        )
     origin, files = (
         (ej.load_fit(source), data or None)
         if scenario._fit

@@ -10,6 +10,8 @@ from epijax.cli import _common as common
 def likelihood(
     source: common.Source,
     data: common.Data = None,
+    dated: common.Dated = None,
+    omitted: common.Omitted = None,
     particles: Annotated[int, typer.Option(help="The filter's size.")] = 5000,
     replicates: Annotated[int, typer.Option(help="How many independent runs to average.")] = 16,
     dt: common.Step = None,
@@ -22,7 +24,7 @@ def likelihood(
     json: common.Json = False,
 ) -> None:
     """The log-likelihood of data under a scenario, in all and by time."""
-    scenario = common.load(source, settings, float32)
+    scenario = common.reading(common.load(source, settings, float32), dated, omitted)
     import jax
 
     import epijax as ej
@@ -39,12 +41,14 @@ def likelihood(
         common.print_json(
             {"log_likelihood": {"value": found.value, "stderr": found.stderr}}
             | {name: getattr(found, name) for name in (*facts, *columns)}
+            | {"spans": [span._asdict() for span in found.spans]}
         )
         return
     from epijax._results import estimate
 
     runs = f"{found.replicates} runs of {found.particles:,} particles, " * (found.particles > 1)
     print(f"Log-likelihood: {estimate(found.value, found.stderr)} ({runs}dt = {found.dt:g})")
+    common.print_spans(scenario, found.spans)
     table = found.to_pandas()
     if len(table) > 30:
         print(f"The 10 least likely of {len(table):,} times; --out saves them all.")

@@ -150,7 +150,7 @@ class _Turn(eqx.Module):
             return jax.tree.map(lambda x: x.at[..., ancestors].get(mode="promise_in_bounds"), tree)
 
         carried = [
-            {name: jnp.where(cells.closes[row], 0, view[name]) for name in past}
+            {name: jnp.where(cells.closes[row].reshape(-1, 1), 0, view[name]) for name in past}
             for cells, view, past in zip(self.cells, views, swarm.carried, strict=True)
         ]
         levels = {name: state.y[name] for name in self.tile.walker.structure.sizes}

@@ -112,7 +112,11 @@ def fit(
     )
     inputs = (
         problem.cases,
-        problem.records,
+        # What a column says of its intervals is in the record's cells too.
+        [
+            (record.times, record.cells, [column[:5] for column in record.columns])
+            for record in problem.records
+        ],
         problem.solver,
         problem.dt,
         space,

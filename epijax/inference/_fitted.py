@@ -11,6 +11,7 @@ from epijax._results import draw
 from epijax.inference._intervals import Interval
 from epijax.inference._problem import Problem
 from epijax.inference._space import Space
+from epijax.inference._spans import Span, spans
 from epijax.io._files import PathLike
 from epijax.models._flows import State
 from epijax.models._knobs import Case
@@ -95,6 +96,11 @@ class Fit:
     def log_likelihood(self) -> Estimate:
         """At the estimates, on fresh noise, without any prior."""
         return Estimate(*self._findings.log_likelihood)
+
+    @property
+    def spans(self) -> tuple[Span, ...]:
+        """The model time that each column's first and last rows cover."""
+        return spans(self._problem.records, self._problem.cases[0].observe)
 
     @property
     def converged(self) -> bool:

@@ -24,9 +24,11 @@ from epijax.inference._problem import Initial, Kernel, Observations, Problem, ch
 from epijax.inference._records import Cells, Record
 from epijax.inference._run_doubts import doubts_of_scheme, doubts_of_totals, once_each
 from epijax.inference._space import Space
+from epijax.inference._spans import later_months, reporting_interval
 from epijax.inference._totals import NOTABLE, negative_totals, noisy_flows, observed_mean
 from epijax.inference._transitions import Transitions
 from epijax.inference._work import check_work, refusal
+from epijax.io._calendar import Calendar
 from epijax.io._scenario import Scenario
 from epijax.models._arrays import as_array
 from epijax.models._dynamics import Dynamics
@@ -122,8 +124,14 @@ def _reported(
     return np.asarray(observe.sample(rng, means, **p), float).reshape(means.shape)
 
 
-def _times(record: Record, origin: float, horizon: Any, every: Any) -> np.ndarray:
-    gaps = [np.diff(np.r_[0, column.times])[-1] for column in record.columns]
+def _times(
+    record: Record, calendar: Calendar, origin: float, horizon: Any, every: Any
+) -> np.ndarray:
+    own_every, own_horizon = every is None, horizon is None
+    gaps = [
+        reporting_interval(column.times, column.starts[0].min() if cells.gauge.flows else 0)
+        for column, cells in zip(record.columns, record.cells, strict=True)
+    ]
     totals = [gap for gap, cells in zip(gaps, record.cells, strict=True) if cells.gauge.flows]
     every = max(totals or gaps) if every is None else float(check_positive("every", every))
     horizon = float(
@@ -137,7 +145,16 @@ def _times(record: Record, origin: float, horizon: Any, every: Any) -> np.ndarra
         raise InputError(
             f"A horizon of {horizon:g} in steps of {every:g} is past the limit of {MAX_TIMES:,} times."
         )
-    return origin + every * np.arange(max(math.ceil(horizon / every - 1e-6), 1) + 1)
+    count, rows = (
+        max(math.ceil(horizon / every - 1e-6), 1),
+        record.columns[gaps.index(max(totals or gaps))].times,
+    )
+    months = later_months(rows, calendar, 2 * count) if own_every and rows[-1] == origin else None
+    if months is None:
+        return origin + every * np.arange(count + 1)
+    # A horizon of 90 days is three months, whichever they are.
+    count = count if own_horizon else 1 + np.searchsorted(months, origin + horizon - every / 10)
+    return np.r_[origin, months[:count]]
 
 
 def _changed(case: Case, changes: Mapping[str, Any]) -> tuple[Case, tuple[Knob, ...]]:
@@ -215,7 +232,7 @@ def forecast(
             record.times[int(kernel.rows[-1])],
             {n: x[-1] for n, x in kernel.states.items()},
         )
-    times, dtype = _times(record, origin, horizon, every), float_type(case.model)
+    times, dtype = _times(record, problem.calendar, origin, horizon, every), float_type(case.model)
     later, knobs = _changed(case, changes or {})
     check_covered(later.model, times[0], times[-1])
     dynamics = Dynamics.of(later.model, lean=True)

@@ -31,6 +31,7 @@ from epijax.inference._problem import (
 from epijax.inference._records import rows_at, spell_time
 from epijax.inference._rounding import rounding_doubts
 from epijax.inference._run_doubts import doubts_of_scheme, doubts_of_totals
+from epijax.inference._spans import Span, spans
 from epijax.inference._transitions import Transitions, doubt_of_density
 from epijax.inference._work import check_work
 from epijax.io._scenario import Scenario
@@ -60,6 +61,7 @@ class Likelihood(eqx.Module):
     `conditional` is each time's log-likelihood given those before, and sums to `value`. `ess` is
     the effective number of particles there. `failed_particles` turned negative or non-finite, over
     all runs, and got no weight. Exact data need no particles: their `stderr` is 0, and `ess` NaN.
+    `spans` give the model time that each column's first and last rows cover.
     """
 
     value: Float[Array, ""]
@@ -74,6 +76,7 @@ class Likelihood(eqx.Module):
     replicates: int = eqx.field(static=True)
     _spread: Float[Array, ""]
     _dt: Float[Array, ""]
+    spans: tuple[Span, ...] = eqx.field(static=True, default=())
 
     @property
     def dt(self) -> Any:
@@ -302,4 +305,4 @@ def log_likelihood(
         problem = dataclasses.replace(problem, records=detach(problem.records))
         for doubt in doubts(problem, detach(problem.cases), detach(kernels), detach(found)):
             warn(doubt)
-    return found
+    return dataclasses.replace(found, spans=spans(problem.records, problem.cases[0].observe))

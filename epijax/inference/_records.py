@@ -1,54 +1,43 @@
 """One series of data, laid on a model's clock."""
 
-import inspect
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from epijax._errors import InputError, blame, listing, unknown, warn
+from epijax._errors import InputError, blame, listing, warn
 from epijax._tracing import has_tracer, known
-from epijax.inference._distributions import NAMED, own_parameters
+from epijax.inference._distributions import NAMED
+from epijax.inference._gauge import Gauge, make_gauge
 from epijax.io._calendar import Calendar
 from epijax.io._series import spell_times
-from epijax.models._flows import State, Time, total
-from epijax.models._knobs import Entry, Knob
 from epijax.models._observe import Observe
 from epijax.models._structure import Structure
 
 MAX_ROWS = 1_000_000
+_MERGED = 1e-10  # of the last time: times that are closer differ by rounding alone
+_SLIGHT = 0.02  # of an interval, which times such as 0.019 may lack through rounding
+_MONTHS_DIFFER = 0.12  # in length, by that share
 
 
 class Column(NamedTuple):
-    """What was read for one observation, in model time. Cells are as in a `Series`."""
+    """What was read for one observation, in model time. Cells are as in a `Series`.
+
+    A count covers the time from its entry of `starts`, or from time 0 if that is NaN, to its row's
+    entry of `times`.
+    """
 
     times: np.ndarray
     lower: Any
     upper: Any
     groups: tuple[str, ...] | None
     first_is_total: bool
-
-
-class Gauge(NamedTuple):
-    """Which entries of the state an observation reads, and how many groups its data have."""
-
-    entries: tuple[Entry, ...]
-    flows: tuple[str, ...]
-    width: int
-
-    def mean(self, observe: Observe, t: Time, x: State) -> Float[Array, " width"]:
-        if callable(observe.of):
-            parts = [jnp.atleast_1d(observe.of(t, x))]
-        else:
-            parts = [jnp.atleast_1d(x[name][place]) for name, place in self.entries]
-        reporting = observe.parameters.get("reporting", 1)
-        parts = [reporting * part for part in parts]
-        parts = [total(part) if self.width == 1 else part for part in parts]
-        return sum(parts[1:], parts[0])
+    starts: np.ndarray  # by time and group
+    level_times: np.ndarray | None = None  # where they are not `times`
+    faults: tuple[str, str] = ("", "")  # why it cannot be observed as a level, and as a total
 
 
 class Cells(eqx.Module):
@@ -56,10 +45,11 @@ class Cells(eqx.Module):
 
     lower: Float[Array, "times width"]
     upper: Float[Array, "times width"]
-    closes: Bool[Array, " times"]  # whether a reporting interval ends there
+    # Whether a reporting interval ends there: by group, if the groups have different gaps.
+    closes: Bool[Array, "times *width"]
     gauge: Gauge = eqx.field(static=True)
     censored: bool = eqx.field(static=True)
-    spans: bool = eqx.field(static=True)  # whether an interval holds another observation's times
+    spans: bool = eqx.field(static=True)  # whether an interval holds other times of the record
 
 
 class Record(NamedTuple):
@@ -73,88 +63,6 @@ class Record(NamedTuple):
 def rows_at(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Where `wanted` lie in a record's `times`, which keep the first of any that were merged."""
     return np.searchsorted(times, wanted, "right") - 1
-
-
-class _Noting(Mapping[str, Array]):
-    """A state that notes which of its entries are read."""
-
-    def __init__(self, x: State) -> None:
-        self.x = x
-        self.read: dict[str, None] = {}
-
-    def __getitem__(self, name: str) -> Array:
-        if name not in self.x:
-            raise unknown("compartment or named flow", name, self.x)
-        self.read[name] = None
-        return self.x[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.x
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.x)
-
-    def __len__(self) -> int:
-        return len(self.x)
-
-
-def _check_own_density(observe: Observe, width: int) -> None:
-    """A sum over groups in place of each one's density would be counted once for each."""
-    density, cells, p = observe.distribution, np.ones(width), own_parameters(observe)
-    assert callable(density)
-    try:
-        inspect.signature(density).bind(cells, cells, **p)
-    except TypeError as error:
-        arguments = ", ".join(["value", "mean", *p])
-        raise InputError(
-            f"The distribution is called as log_density({arguments}), but: {error}. Give Observe "
-            "each parameter that the function takes, and no other."
-        ) from None
-    shape = jax.eval_shape(lambda x: jnp.atleast_1d(density(x, x, **p)), cells).shape
-    if shape != (width,):
-        raise InputError(
-            f"The distribution gives the shape {shape} for {width} group(s). Return each group's "
-            "log-density, without summing."
-        )
-
-
-def _gauge(observe: Observe, structure: Structure, width: int) -> Gauge:
-    sizes = structure.sizes | structure.flow_sizes
-    shapes: Any = {name: np.zeros(size) for name, size in sizes.items()}
-    if callable(observe.of):
-        noted, of = [], observe.of
-
-        def call(t: Time, x: State) -> Array:
-            noted.append(_Noting(x))
-            return jnp.atleast_1d(of(t, noted[0]))
-
-        lengths = [jax.eval_shape(call, 0.0, shapes).shape]
-        entries = tuple(Entry(name, ()) for name in noted[0].read)
-    else:
-        if observe.of in sizes:
-            entries = (Entry(observe.of, ()),)
-        else:
-            entries = Knob.parse(f"scale:{observe.of}", shapes, "compartment or named flow").entries
-        lengths = [shapes[name][place].shape or (1,) for name, place in entries]
-    for length in lengths:
-        if len(length) > 1 or width not in (1, length[0]):
-            raise InputError(
-                f"The data have {width} group(s), but what is observed has the shape {length}. Give "
-                "data for each group, or for their sum."
-            )
-    for name, value in observe.parameters.items():
-        if name != "reporting" and callable(observe.distribution):
-            continue
-        for wanted in lengths if name == "reporting" else [(width,)]:
-            if value.shape not in ((), wanted):
-                raise InputError(
-                    f"{name} has {value.size} entries for {wanted[0]} group(s). Give one number, "
-                    "or one per group."
-                )
-    if callable(observe.distribution):
-        _check_own_density(observe, width)
-    flows = tuple(dict.fromkeys(name for name, _ in entries if name in structure.flow_sizes))
-    return Gauge(entries, flows, width)
 
 
 def spell_time(calendar: Calendar, time: float) -> str:
@@ -193,23 +101,45 @@ def _check_cells(observe: Observe, column: Column, calendar: Calendar) -> None:
             raise InputError(f"The value at {when}, {upper[row, group]:g}, {rule}.")
 
 
-def _first_start(column: Column, calendar: Calendar) -> float:
-    """When the first reporting interval of a flow begins: it is as long as the second."""
-    times = column.times
+def since_the_last(times: np.ndarray, width: int, first_is_total: bool = False) -> np.ndarray:
+    """The starts of counts that each follow the one before. The first is as long as the second."""
+    first = np.nan if first_is_total or len(times) == 1 else 2 * times[0] - times[1]
+    first = max(first, 0) if first >= -_MONTHS_DIFFER * times[0] else first
+    return np.repeat(np.r_[first, times[:-1]][:, None], width, 1)
+
+
+def _as_totals(column: Column, calendar: Calendar) -> Column:
+    """With no interval that starts before the model does."""
+    times, starts = column.times, np.nan_to_num(column.starts)
     if times[0] <= 0:
         raise InputError(
             f"The first row is a total up to {spell_time(calendar, times[0])}, when the model starts. "
             "Start the model a reporting interval earlier, or leave that row out with `from`."
         )
-    if column.first_is_total or len(times) == 1:
-        return 0.0
-    start = 2 * times[0] - times[1]
-    if start < -0.12 * times[0]:  # months differ by that much
+    early = starts < -_SLIGHT * (times[:, None] - starts)
+    if not has_tracer(column) and (early := early & ~np.isnan(column.lower)).any():
         warn(
-            f"The first total, at {spell_time(calendar, times[0])}, covers a shorter interval than the "
-            "second, since the model starts within it. If it should not, start the model earlier."
+            f"The total up to {spell_time(calendar, times[early.any(1)][0])} covers a shorter "
+            "interval than it should, since the model starts within it. Start the model at "
+            f"{spell_time(calendar, starts[early].min())} or earlier."
         )
-    return start if start > 1e-6 * times[0] else 0.0
+    return column._replace(starts=np.where(starts > 1e-6 * times[0], starts, 0))
+
+
+def _closes(times: np.ndarray, column: Column, gauge: Gauge) -> np.ndarray:
+    """Where in a record's `times` a column's totals begin again."""
+    ends, starts = rows_at(times, column.times), rows_at(times, column.starts + _MERGED * times[-1])
+    closes, inside = (
+        np.zeros((len(times), gauge.width), bool),
+        np.zeros((len(times), gauge.width), int),
+    )
+    groups = np.broadcast_to(np.arange(gauge.width), starts.shape)
+    closes[0], closes[ends], closes[starts, groups] = True, True, True
+    known = np.ones(starts.shape, bool) if has_tracer(column) else ~np.isnan(column.lower)
+    np.add.at(inside, (starts[known] + 1, groups[known]), 1)
+    np.add.at(inside, (np.broadcast_to(ends[:, None], starts.shape)[known], groups[known]), -1)
+    closes &= inside.cumsum(0) <= 0
+    return closes[:, 0] if np.all(closes == closes[:, :1]) else closes
 
 
 def _in_order(column: Column, labels: tuple[str, ...] | None) -> Column:
@@ -224,8 +154,56 @@ def _in_order(column: Column, labels: tuple[str, ...] | None) -> Column:
         return column
     order = [column.groups.index(label) for label in labels]
     return column._replace(
-        lower=column.lower[:, order], upper=column.upper[:, order], groups=labels
+        lower=column.lower[:, order],
+        upper=column.upper[:, order],
+        groups=labels,
+        starts=column.starts[:, order],
     )
+
+
+def _checked(observe: Observe, column: Column, total: bool, calendar: Calendar) -> Column:
+    if column.faults[total]:
+        raise InputError(column.faults[total])
+    if not total and column.level_times is not None:
+        column = column._replace(times=column.level_times)
+    if column.times[0] < 0:
+        raise InputError(
+            f"The data begin at {spell_time(calendar, column.times[0])}, before the model "
+            "starts. Start it earlier, or leave those rows out with `from`."
+        )
+    _check_cells(observe, column, calendar)
+    return _as_totals(column, calendar) if total else column
+
+
+def _laid(
+    observe: Observe, column: Column, gauge: Gauge, times: np.ndarray, dtype: np.dtype
+) -> Cells:
+    ends = np.r_[0, column.times]
+    rows = rows_at(times, ends)
+    merged = np.diff(rows) == 0
+    merged[0] &= bool(gauge.flows)  # a level may be seen at the start
+    if merged.any():
+        first, second = ends[np.argmax(merged) :][:2].tolist()
+        raise InputError(
+            f"The times {first} and {second} differ only by rounding. Combine their rows, or leave "
+            "one out."
+        )
+    closes, source = np.zeros(len(times), bool), np.full(len(times), -1)
+    closes[rows], source[rows[1:]] = True, np.arange(len(column.times))
+    closes = _closes(times, column, gauge) if gauge.flows else closes
+    if closes.ndim > 1 and callable(observe.of):
+        raise InputError(
+            "Its groups' totals cover different gaps, which a function `of` cannot follow. Name the "
+            "flow, or observe each group by itself."
+        )
+    numpy: Any = jnp if has_tracer(column) else np
+    lower, upper = (
+        jnp.asarray(numpy.where(source[:, None] < 0, np.nan, bound[source]), dtype)
+        for bound in (column.lower, column.upper)
+    )
+    censored = not has_tracer(column) and bool(np.any(column.lower < column.upper))
+    spans = bool(gauge.flows) and not closes.all()
+    return Cells(lower, upper, jnp.asarray(closes), gauge, censored, spans)
 
 
 def make_record(
@@ -236,48 +214,29 @@ def make_record(
     labels: tuple[str, ...] | None,
     dtype: np.dtype,
 ) -> Record:
-    gauges, ends, ordered = [], [], []
+    gauges, ordered = [], []
     for entry, column in zip(observe, columns, strict=True):
         with blame(f"Observing {entry.label}"):
-            if column.times[0] < 0:
-                raise InputError(
-                    f"The data begin at {spell_time(calendar, column.times[0])}, before the model "
-                    "starts. Start it earlier, or leave those rows out with `from`."
-                )
-            gauges.append(_gauge(entry, structure, column.lower.shape[1]))
-            _check_cells(entry, column, calendar)
-            ends.append(
-                np.r_[_first_start(column, calendar) if gauges[-1].flows else 0, column.times]
-            )
+            gauges.append(make_gauge(entry, structure, column.lower.shape[1]))
+            column = _checked(entry, column, bool(gauges[-1].flows), calendar)
             ordered.append(_in_order(column, labels) if isinstance(entry.column, str) else column)
-    times = np.unique(np.concatenate(ends))
-    # Times that differ by rounding alone are one time.
-    times = times[np.r_[True, np.diff(times) > 1e-10 * times[-1]]]
+    starts = [
+        np.unique(column.starts) for column, g in zip(ordered, gauges, strict=True) if g.flows
+    ]
+    ends = np.unique(np.concatenate([[0], *(column.times for column in ordered)]))
+    # A start is nearly always an earlier end, which is then kept to its last digit.
+    starts = np.concatenate([[0], *starts])
+    apart = starts - ends[rows_at(ends, starts + _MERGED * ends[-1])] > _MERGED * ends[-1]
+    times = np.union1d(ends, starts[apart])
+    times = times[np.r_[True, np.diff(times) > _MERGED * times[-1]]]
     if not 1 < len(times) <= MAX_ROWS + 2:
         raise InputError(f"The data must have 1 to {MAX_ROWS:,} times after time 0.")
 
-    def lay(entry: Observe, column: Column, gauge: Gauge, ends: np.ndarray) -> Cells:
-        rows = rows_at(times, ends)
-        merged = np.diff(rows) == 0
-        merged[0] &= bool(gauge.flows)  # a level may be seen at the start
-        if merged.any():
-            first, second = ends[np.argmax(merged) :][:2].tolist()
-            raise InputError(
-                f"Observing {entry.label}: The times {first} and {second} differ only by rounding. "
-                "Combine their rows, or leave one out."
-            )
-        closes, source = np.zeros(len(times), bool), np.full(len(times), -1)
-        closes[rows], closes[0], source[rows[1:]] = True, True, np.arange(len(column.times))
-        numpy: Any = jnp if has_tracer(column) else np
-        lower, upper = (
-            jnp.asarray(numpy.where(source[:, None] < 0, np.nan, bound[source]), dtype)
-            for bound in (column.lower, column.upper)
-        )
-        censored = not has_tracer(column) and bool(np.any(column.lower < column.upper))
-        spans = bool(gauge.flows) and not closes.all()
-        return Cells(lower, upper, jnp.asarray(closes), gauge, censored, spans)
-
-    cells = tuple(map(lay, observe, ordered, gauges, ends))
+    cells = []
+    for entry, column, gauge in zip(observe, ordered, gauges, strict=True):
+        with blame(f"Observing {entry.label}"):
+            cells.append(_laid(entry, column, gauge, times, dtype))
+    cells = tuple(cells)
     values = [known(entry.lower) for entry in cells]
     if all(x is not None and np.isnan(x).all() for x in values):
         raise InputError("Every value is missing. See how the table is read with `epijax data`.")

@@ -8,10 +8,10 @@ import numpy as np
 
 from epijax._errors import InputError, blame, unknown
 from epijax._tracing import known
-from epijax.inference._records import Column
+from epijax.inference._records import Column, since_the_last
 from epijax.io._calendar import Calendar
 from epijax.io._schema import Document
-from epijax.io._series import Series
+from epijax.io._series import Series, off_the_grid
 from epijax.io.tables._options import SeriesOptions
 from epijax.models._arrays import as_array
 from epijax.models._observe import Observe
@@ -47,11 +47,32 @@ def _model_times(times: Any, calendar: Calendar) -> np.ndarray:
     return values
 
 
+def _of_series(series: Series, calendar: Calendar) -> Column:
+    cover, dates = series._covering(), _model_times(series.times, calendar)
+    ends, lengths = _model_times(series.ends, calendar), cover.lengths
+    if lengths.dtype.kind == "m":
+        lengths = lengths / np.timedelta64(1, "D") / (calendar.days or 1)
+    lower, upper = (np.where(series.missing, np.nan, x) for x in (series.lower, series.upper))
+    as_level = (
+        "Its rows were counted or summed, so they are totals over time. Observe a named flow."
+        if cover.sums
+        else ""
+    )
+    return Column(
+        ends,
+        lower,
+        upper,
+        series.groups,
+        series._first_is_total,
+        ends[:, None] - lengths,
+        dates if cover.levels_at_times else None,
+        (as_level, cover.off_grid and off_the_grid(cover.off_grid)),
+    )
+
+
 def _column(source: Any, calendar: Calendar) -> Column:
     if isinstance(source, Series):
-        times, gone = _model_times(source.times, calendar), source.missing
-        lower, upper = (np.where(gone, np.nan, bound) for bound in (source.lower, source.upper))
-        return Column(times, lower, upper, source.groups, source._first_is_total)
+        return _of_series(source, calendar)
     if not (isinstance(source, tuple) and len(source) == 2):
         raise InputError(f"data must be {_FORMS}; not a {type(source).__name__}.")
     times, values = _model_times(source[0], calendar), as_array("The data's values", source[1])
@@ -61,7 +82,7 @@ def _column(source: Any, calendar: Calendar) -> Column:
             f"({len(times)}, groups), not {values.shape}."
         )
     values = values.reshape(len(times), -1)
-    return Column(times, values, values, None, False)
+    return Column(times, values, values, None, False, since_the_last(times, values.shape[1]))
 
 
 def _options(document: Document | None, index: int) -> SeriesOptions:

@@ -12,16 +12,18 @@ import numpy as np
 from epijax._errors import InputError, blame, listing
 from epijax.inference._fitted import Findings, Fit
 from epijax.inference._problem import Observations, pose
-from epijax.inference._records import Column
+from epijax.inference._records import Column, since_the_last
 from epijax.inference._space import Limits, Part, Space
 from epijax.io._files import PathLike, atomic
 from epijax.io._fit_file import as_document, read_fit_file, write_fit_file
+from epijax.io._misaligned import warn_of_misalignment
 from epijax.io._results import versions
 from epijax.io._scenario import fitted_scenario
 from epijax.models._knobs import Case
 from epijax.models._model import AbstractModel
 from epijax.solve._stepper import SOLVERS, Method, method_name
 
+_COLUMN = ("times", "lower", "upper", "groups", "first_is_total", "starts")
 _INPUTS = (".toml", ".csv", ".tsv", ".xlsx")
 
 
@@ -48,7 +50,10 @@ def _content(fit: Fit) -> dict[str, Any]:
         **top,
         "method": method,
         "started_from": [case.values for case in problem.cases],
-        "data": [[column._asdict() for column in record.columns] for record in problem.records],
+        "data": [
+            [{name: getattr(column, name) for name in _COLUMN} for column in record.columns]
+            for record in problem.records
+        ],
         "knobs": [part._asdict() | {"knob": part.knob.text} for part in space.parts],
         "space": {"start": space.start, "free": space.free, **space.limits._asdict()},
         "findings": fit._findings._asdict(),
@@ -85,7 +90,13 @@ def _restored(case: Case, stored: dict[str, Any]) -> Case:
 def _column(stored: dict[str, Any]) -> Column:
     times, groups = _array(stored["times"], -1), stored["groups"]
     lower, upper = (_array(stored[bound], len(times), -1) for bound in ("lower", "upper"))
-    return Column(times, lower, upper, groups and tuple(groups), bool(stored["first_is_total"]))
+    total, starts = bool(stored["first_is_total"]), stored.get("starts")
+    starts = (
+        since_the_last(times, lower.shape[1], total)
+        if starts is None
+        else _array(starts, *lower.shape)
+    )
+    return Column(times, lower, upper, groups and tuple(groups), total, starts)
 
 
 def _findings(stored: dict[str, Any], space: Space) -> Findings:
@@ -147,10 +158,15 @@ def load_fit(
     source = fitted_scenario(path, content) if model is None else model
     with blame(path):
         try:
-            return _fit(content, source, observe, method)
+            fit = _fit(content, source, observe, method)
         except InputError:
             raise
         except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
             raise InputError(
                 f"This fit file is damaged ({type(error).__name__}: {error!s:.80}). Restore it, or fit again."
             ) from None
+    if model is not None:  # for a scenario, loading it has warned
+        warn_of_misalignment(
+            path, content, [bool(c.gauge.flows) for c in fit._problem.records[0].cells]
+        )
+    return fit

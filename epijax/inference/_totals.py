@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from epijax._errors import listing
 from epijax.inference._counts import floor
 from epijax.inference._distributions import NAMED
-from epijax.inference._records import Gauge
+from epijax.inference._gauge import Gauge
 from epijax.models._flows import State, Time
 from epijax.models._observe import Observe
 from epijax.models._structure import Structure

@@ -57,7 +57,8 @@ def _covariate(
     series = read(folder / section.file, columns, section)
     if series.censored.any():
         raise InputError(f"{section.file} has censored cells, but a covariate needs exact values.")
-    whole = ~series.missing.any(1)
+    # A count that covers a gap is not the value at its own time.
+    whole = ~(series.missing | series._spans_gap()).any(1)
     if not whole.all():
         warn(
             f"{section.file} lacks values at {np.sum(~whole):,} time(s). The covariate runs "

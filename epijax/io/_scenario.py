@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import json
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,14 @@ from epijax._errors import InputError, blame, unknown
 from epijax.io._build import build_model
 from epijax.io._files import PathLike, read_bytes, unicode_encoding
 from epijax.io._fit_file import is_fit_file, read_fit_file
+from epijax.io._misaligned import warn_of_misalignment
 from epijax.io._parameter_tables import resolve_parameters
 from epijax.io._schema import Document, check_document, parse
 from epijax.models._flows import State
 from epijax.models._knobs import Case, parameters, stated_parameter
 from epijax.models._model import AbstractModel
 from epijax.models._observe import Observe, check_observations
+from epijax.models._structure import describe
 from epijax.solve._default_step import round_step
 from epijax.solve._grid import MAX_TIMES, check_positive
 
@@ -146,6 +149,12 @@ def fitted_scenario(path: Path, content: dict[str, Any]) -> Scenario:
             )
         document = check_document(content["scenario"])
         scenario = _assemble(path, document, json.dumps(content["scenario"]))
+    flows = describe(scenario.model).flow_sizes
+    totals = [
+        any(name in flows for name in re.split(r"\s*[,\[]\s*", str(o.of).strip()))
+        for o in scenario.observe
+    ]
+    warn_of_misalignment(path, content, totals)
     return dataclasses.replace(scenario, _fit=content)
 
 

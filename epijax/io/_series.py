@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -22,7 +22,35 @@ def spell_times(times: np.ndarray) -> list[Any]:
     if times.dtype.kind == "f":
         return [int(time) if time.is_integer() else time for time in times.tolist()]
     days = times.astype("datetime64[D]")
-    return np.datetime_as_string(days if np.all(days == times) else times).tolist()
+    whole = np.all((days == times) | np.isnat(times))
+    return np.datetime_as_string(days if whole else times).tolist()
+
+
+def off_the_grid(which: str) -> str:
+    return (
+        f"The time {which} is off the grid of the others, so nothing tells what its count and its "
+        "neighbour's cover. Correct it; or, if each count covers the time since the row before, give "
+        "the option `omitted` (--omitted carried)."
+    )
+
+
+class LeftOut(NamedTuple):
+    """Rows of the table that are not in a series. `cases` is None for running totals."""
+
+    reason: str
+    rows: int
+    cases: float | None
+
+
+class Cover(NamedTuple):
+    """What each count covers, relative to the series' times so that it moves with them."""
+
+    delays: np.ndarray  # from each time to the end of its row
+    lengths: np.ndarray  # by time and group; not a number for all that came before
+    whole_days: bool
+    levels_at_times: bool  # and not at the rows' ends
+    off_grid: str  # the times that leave some intervals in doubt
+    sums: bool  # whether the rows were counted or summed, and so can be no levels
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,7 +60,8 @@ class Series:
     `times` are numbers or `datetime64`. Each cell lies between `lower` and `upper`, both included:
     they are equal where it is known, and NaN where it is missing. `omitted` marks the times that
     the table skipped. `corrections` lists (time, group, fall) where a cumulative count fell, and
-    `reading` tells how the table was read.
+    `reading` tells how the table was read. Each count covers the time from its entry of `starts` to
+    its row's entry of `ends`. `left_out` lists (reason, rows, cases) for the rest of the table.
     """
 
     name: str
@@ -44,6 +73,43 @@ class Series:
     corrections: tuple[tuple[Any, str | None, float], ...]
     reading: dict[str, str]
     _first_is_total: bool = False  # of all that came before, in a cumulative series
+    left_out: tuple[LeftOut, ...] = ()
+    _cover: Cover | None = None
+
+    def _covering(self) -> Cover:
+        """The reader's, or for a series made otherwise: each row since the one before."""
+        cover, times = self._cover, self.times
+        if (
+            cover
+            and cover.lengths.shape == self.lower.shape
+            and cover.delays.dtype.kind == (times - times).dtype.kind
+        ):
+            return cover
+        gaps = np.diff(times, prepend=times[:1])
+        gaps = gaps.astype(float) if gaps.dtype.kind in "iu" else gaps
+        unknown = "NaT" if gaps.dtype.kind == "m" else np.nan
+        gaps[0] = unknown if self._first_is_total or len(gaps) == 1 else gaps[1]
+        lengths = np.broadcast_to(gaps[:, None], self.lower.shape)
+        return Cover(times - times, lengths, False, False, "", False)
+
+    def _spans_gap(self) -> Bool[np.ndarray, "times groups"]:
+        """The counts that cover earlier rows too."""
+        lengths, steps = self._covering().lengths, np.diff(self.ends)[:, None]
+        longer = (lengths[1:] - steps > steps / 100) | np.isnan(lengths[1:])
+        return np.vstack([np.zeros_like(self.missing[:1]), longer]) & ~self.missing
+
+    @property
+    def ends(self) -> np.ndarray:
+        """For whole days, the last that each row covers."""
+        return self.times + self._covering().delays
+
+    @property
+    def starts(self) -> np.ndarray:
+        """By time and group. For whole days, the first that each count covers. Not a number where a
+        count is of all that came before."""
+        cover = self._covering()
+        starts = self.ends[:, None] - cover.lengths
+        return starts + np.timedelta64(1, "D") if cover.whole_days else starts
 
     @property
     def values(self) -> Cells:
@@ -66,6 +132,10 @@ class Series:
         if self.groups is not None:
             columns["group"] = list(self.groups) * len(self.times)
         cells = {"value": self.values, "lower": self.lower, "upper": self.upper}
+        cells |= {
+            "start": self.starts,
+            "end": np.broadcast_to(self.ends[:, None], self.lower.shape),
+        }
         return pd.DataFrame(columns | {name: x.ravel() for name, x in cells.items()})
 
     def plot(self) -> "Figure":
@@ -100,6 +170,10 @@ def read_series(
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
+    dated: str | None = None,
+    omitted: str | None = None,
+    count: bool = False,
+    interval: str | float | None = None,
 ) -> Series:
     """Read a series from a CSV, TSV, text or xlsx file, a DataFrame, or (times, values).
 
@@ -118,6 +192,12 @@ def read_series(
         dates: "day-first", "month-first", or a format such as "%d/%m/%Y".
         missing: further cells that mean no data.
         decimal: "point" or "comma".
+        dated: whether a time marks the "start" or the "end" of its interval. By default the
+            column's name tells, or else it is the end.
+        omitted: a row that the table omits is "missing", had "zero" cases, or is "carried" into
+            the next.
+        count: count the rows, each of which is a case.
+        interval: count or sum by "day", "week", "month" or "year", or for numbers by this length.
     """
     # pandas comes with these, and `import epijax` should not wait for it.
     from epijax.io.tables._options import SeriesOptions
@@ -141,6 +221,7 @@ def read_series(
         "corrections": corrections, "from": start, "to": end, "weeks": weeks, "dates": dates,
         "missing": [missing] if isinstance(missing, str | int | float) else missing,
         "sheet": sheet, "encoding": encoding, "separator": separator, "decimal": decimal,
+        "dated": dated, "omitted": omitted, "count": count, "interval": interval,
     }  # fmt: skip
     options = validate(
         SeriesOptions, {name: plain(x) for name, x in given.items() if x is not None}

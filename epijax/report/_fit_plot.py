@@ -48,7 +48,9 @@ def plot(fit: Fit, series: int) -> Figure:
     for panel, view in zip(axes, shown, strict=False):
         cells = record.cells[view.which]
         # A total is drawn where its own intervals end, from the first that the data cover.
-        rows = np.asarray(cells.closes) & (record.times >= record.columns[view.which].times[0])
+        closes = np.asarray(cells.closes)
+        closes = closes if closes.ndim == 1 else closes[:, view.group]
+        rows = closes & (record.times >= record.columns[view.which].times[0])
         rows = rows if cells.gauge.flows else np.ones_like(rows)
         fan(
             panel,

@@ -15,7 +15,7 @@ _MOST_NAMED = 21
 def plot(series: Series) -> Figure:
     figure, (panel,) = panels(1, (8.0, 3.6))
     styles = itertools.cycle(itertools.product(["-", "--", ":"], COLOURS))
-    labels, times, values = series.groups or [None], series.times, series.values
+    labels, times, values = series.groups or [None], series.ends, series.values
     for group, (label, (dashes, colour)) in enumerate(zip(labels, styles, strict=False)):
         named = label is not None and len(labels) <= _MOST_NAMED
         marker = "." if len(times) <= _MOST_MARKED else ""
@@ -28,6 +28,10 @@ def plot(series: Series) -> Figure:
             linewidth=1,
             label=text(label) if named else None,
         )
+    rows, columns = np.nonzero(series._spans_gap() & ~np.isnan(series.starts))
+    if len(rows):
+        reach = series.starts[rows, columns], times[rows]
+        panel.hlines(values[rows, columns], *reach, GREY, linewidth=1, label="a count over a gap")
     rows, columns = np.nonzero(series.censored)
     if len(rows):
         bound = np.where(np.isfinite(series.upper), series.upper, series.lower)[rows, columns]
@@ -46,7 +50,8 @@ def plot(series: Series) -> Figure:
         )
     increments = ", increments" if "cumulative" in series.reading else ""
     panel.set(
-        xlabel="Time" if times.dtype.kind == "f" else "Date", ylabel=text(series.name + increments)
+        xlabel=("Time" if times.dtype.kind == "f" else "Date") + " at the end of each interval",
+        ylabel=text(series.name + increments),
     )
     if panel.get_legend_handles_labels()[0]:
         figure.legend(loc="outside right upper", frameon=False, fontsize="small")

@@ -361,11 +361,11 @@ def test_corrections(read, rule, expected):
     assert series.corrections == ((3, None, 3),)
 
 
-def test_increments_do_not_span_gaps_and_keep_their_bounds(read):
+def test_increments_span_gaps_and_keep_their_bounds(read):
     text = rows("day,cases", [1, 2, 3, 5, 6], ["<5", 6, 9, 20, 21])
     series = read(text, cumulative=True)
-    np.testing.assert_array_equal(series.lower.ravel(), [0, 2, 3, nan, nan, 1])
-    np.testing.assert_array_equal(series.upper.ravel(), [4, 6, 3, nan, nan, 1])
+    np.testing.assert_array_equal(series.lower.ravel(), [0, 2, 3, nan, 11, 1])
+    np.testing.assert_array_equal(series.upper.ravel(), [4, 6, 3, nan, 11, 1])
     check(read(text, cumulative=True, start=3, end=3), [3], 3)
 
 

@@ -58,7 +58,8 @@ def check_unrepeated(table: Table, slots: np.ndarray, used: list[int], when: np.
     )
     if not differing:
         raise InputError(
-            f"{start}, and no other column tells those rows apart. Remove the repeats."
+            f"{start}, and no other column tells those rows apart. Remove the repeats, or if each "
+            f"row is a case, give {option('count', '')}."
         )
     # Labels before measurements, and of those the one that separates most.
     column = min(
@@ -73,7 +74,7 @@ def check_unrepeated(table: Table, slots: np.ndarray, used: list[int], when: np.
     raise InputError(
         f"{start}, with {name} = {listing(map(repr, cells), 8)}. They are never summed: choose with "
         f"{option('where', repr(f'{name}={cells[0]}'))}, or spread them with "
-        f"{option('group', repr(name))}."
+        f"{option('group', repr(name))}. If each row is a case, give {option('count', '')} instead."
     )
 
 

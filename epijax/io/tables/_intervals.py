@@ -1,70 +1,115 @@
-"""Reporting intervals: those that were omitted, and the increments of cumulative counts."""
+"""The stretch of time that each count covers. It is decided here, and nowhere else.
 
+A count covers the times after its start, up to and including its end. The day D is the stretch from
+D − 1 to D, so a week that begins on the 9th starts at the 8th and ends at the 15th.
+"""
+
+import re
 from typing import NamedTuple
 
 import numpy as np
 
+from epijax._errors import InputError, warn
 from epijax.io.tables._numbers import Bounds
+from epijax.io.tables._options import SeriesOptions, option
+from epijax.io.tables._sheets import fold
+from epijax.io.tables._timeline import DAY, Timeline, is_daily
 
-# A table that would be mostly gaps is taken to be uneven instead.
-_MOST_FILLED = 10
+_STARTS = re.compile(
+    r"start|begin|commenc|anfang|d[eé]but|in[ií][cz]io|firstday|^(week|wk|month)of$|^w[/.]?[cb]\.?$"
+    r"|^(date|week|period)?from(date)?$"
+)
+_ENDS = re.compile(r"(^|week|wk|month|period|date|wochen)(end|until|to$)|lastday|^w[/.]?e\.?$")
+# Evidence on omitted rows. A row after a gap is compared with the geometric mean of its neighbours.
+_FEW = 5  # counts, among which a 0 would be no surprise
+_ENOUGH_GAPS = 3
 
 
-class Timeline(NamedTuple):
-    times: np.ndarray
-    present: np.ndarray  # where each of the times given now stands
-    step: str
+class Counts(NamedTuple):
+    """Over (times, groups). A start is not a number where the count is of all that came before."""
+
+    bounds: Bounds
+    starts: np.ndarray
+    ends: np.ndarray  # by time alone
 
 
-def _usual(gaps: np.ndarray) -> tuple[float, float]:
-    """The commonest gap, the shortest if there is a tie, and its share of all."""
-    _, first, counts = np.unique(
-        np.round(np.log(gaps) * 1e4), return_index=True, return_counts=True
+class Dating(NamedTuple):
+    starts: bool  # whether a row's time marks the start of its interval
+    reason: str
+    guessed: bool = False  # from the dates alone, so that a level is still taken at its date
+
+
+def names_a_start(name: str) -> bool:
+    return bool(_STARTS.search(fold(name)))
+
+
+def dating(timeline: Timeline, name: str, unit: str | None, options: SeriesOptions) -> Dating:
+    """`name` is that of the time column, and `unit` what its cells are labels of, if anything."""
+    if unit is not None:
+        single = timeline.step in (
+            "uneven",
+            "7 day(s)",
+            "12 month(s)" if unit == "year" else "1 month(s)",
+        )
+        side = "ends" if unit == "week" else "begins"
+        reason = f"each row covers {timeline.step}, and {side} with the {unit} that it names"
+        return Dating(unit != "week", f"each row is the {unit} that it names" if single else reason)
+    if options.dated is not None:
+        return Dating(
+            options.dated == "start", f"a time marks its interval's {options.dated}, as given"
+        )
+    for side, pattern in [("start", _STARTS), ("end", _ENDS)]:
+        if pattern.search(fold(name)):
+            return Dating(
+                side == "start", f"a time marks its interval's {side}, as the name {name!r} says"
+            )
+    times, other = timeline.times, f"; if not, give {option('dated', '{}')}"
+    if (
+        "month" in timeline.step
+        and not options.cumulative
+        and np.all(times == times.astype("datetime64[M]"))
+    ):
+        return Dating(
+            True, "the first of a month is taken to mark its start" + other.format("end"), True
+        )
+    if is_daily(times) and timeline.step == "1 day(s)":
+        return Dating(False, "each row is the day that it names")
+    mondays = timeline.step == "7 day(s)" and np.all(
+        np.is_busday(times.astype("datetime64[D]"), weekmask="Mon")
     )
-    return float(gaps[first[counts.argmax()]]), counts.max() / len(gaps)
+    odd = ", although weeks seldom end on a Monday" * bool(mondays)
+    return Dating(False, f"a time is taken to mark its interval's end{odd}" + other.format("start"))
 
 
-def _filled(positions: np.ndarray, slack: float) -> tuple[np.ndarray, np.ndarray, float | None]:
-    """The positions with the omitted ones put in, where the given ones stand, and the usual gap."""
-    gaps, unchanged = np.diff(positions), (positions, np.arange(len(positions)), None)
-    if not len(gaps):
-        return unchanged
-    usual, share = _usual(gaps)
-    for unit in (usual, gaps.min()):
-        spans = np.maximum(np.round(gaps / unit), 1)
-        if np.all(np.abs(gaps / unit - spans) <= slack):
-            break
-    else:
-        unit, spans = usual, np.maximum(np.round(gaps / usual), 1)
-    regular = np.all(np.abs(gaps / unit - spans) <= slack)
-    # One report a day early does not make a weekly series a daily one.
-    if unit < usual and share >= 0.6:
-        unit, spans, regular = usual, np.maximum(np.round(gaps / usual), 1), False
-    if not (regular or share >= 0.6) or spans.sum() > _MOST_FILLED * len(gaps) + 100:
-        return unchanged
-    present = np.r_[0, spans.cumsum()].astype(int)
-    return np.interp(np.arange(present[-1] + 1), present, positions), present, unit
+def row_edges(timeline: Timeline, starts: bool) -> np.ndarray:
+    """Row k runs from entry k to entry k + 1."""
+    times = timeline.times
+    if not starts:
+        return np.r_[[timeline.before], times]
+    if np.isnan(timeline.after):
+        raise InputError(
+            "Its one row is dated by its start, and nothing tells how long it is. Date it by its end."
+        )
+    edges = np.r_[times, [timeline.after]]
+    return edges - DAY if is_daily(times) else edges
 
 
-def with_gaps(times: np.ndarray) -> Timeline:
-    """The sorted, distinct `times`, with a time put in for each interval that was omitted."""
-    if times.dtype.kind == "f":
-        filled, present, unit = _filled(times, 0.06)  # times such as 2020.019 are rounded
-        return Timeline(filled, present, "uneven" if unit is None else f"{unit:.6g}")
-    for shift in np.array(
-        [0, 1], "timedelta64[D]"
-    ):  # months, dated by a fixed day or by their last
-        months = (times + shift).astype("datetime64[M]")
-        into = times + shift - months.astype(times.dtype)
-        if len(times) > 2 and np.all(into == into[0]):
-            filled, present, unit = _filled(months.astype(float), 0)
-            filled = filled.round().astype(months.dtype).astype(times.dtype) + into[0] - shift
-            return Timeline(filled, present, "uneven" if unit is None else f"{unit:g} month(s)")
-    seconds = times.astype("datetime64[s]").astype(float)
-    size, name = (86400, "day(s)") if np.all(seconds % 86400 == 0) else (1, "seconds")
-    filled, present, unit = _filled(seconds / size, 0)
-    filled = (filled.round() * size).astype("datetime64[s]")
-    return Timeline(filled, present, "uneven" if unit is None else f"{unit:g} {name}")
+def _last_before(marked: np.ndarray) -> np.ndarray:
+    """For each cell, the latest earlier row that is `marked` in its group, or −1."""
+    rows = np.where(marked, np.arange(len(marked))[:, None], -1)
+    return np.maximum.accumulate(np.vstack([np.full_like(rows[:1], -1), rows[:-1]]))
+
+
+def plain_counts(
+    cells: Bounds, absent: np.ndarray, edges: np.ndarray, omitted: str | None
+) -> Counts:
+    """`absent` are the cells for which the table has no row."""
+    first = np.broadcast_to(np.arange(len(absent))[:, None], absent.shape)
+    if omitted == "zero":
+        cells = Bounds(*(np.where(absent, 0, bound) for bound in cells))
+    if omitted == "carried":
+        first = np.where(absent, first, _last_before(~absent) + 1)
+    return Counts(cells, edges[first], edges[1:])
 
 
 class Fall(NamedTuple):
@@ -73,25 +118,81 @@ class Fall(NamedTuple):
     size: float
 
 
-def increments(totals: Bounds, rule: str) -> tuple[Bounds, list[Fall]]:
-    """Cumulative counts (times, groups) as increments, the first from 0, and where they fell.
+def _earlier(bound: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """At the rows `before`, where −1 stands for a total of 0."""
+    return np.where(before < 0, 0, np.take_along_axis(bound, before.clip(0), 0))
 
-    The increment after a missing total is missing too: it would span two intervals.
-    """
-    lower, upper = (np.array(bound) for bound in totals)
-    falls = []
-    for group in range(lower.shape[1]):
-        rows = np.flatnonzero(~np.isnan(lower[:, group]))
-        drops = lower[rows[:-1], group] - upper[rows[1:], group]
-        falls += [Fall(int(rows[k + 1]), group, float(drops[k])) for k in np.flatnonzero(drops > 0)]
-    if rule == "earlier":
-        ceiling = np.fmin.accumulate(upper[::-1], axis=0)[::-1]
-        lower, upper = np.minimum(lower, ceiling), np.minimum(upper, ceiling)
-    start = np.zeros((1, lower.shape[1]))
+
+def increments(
+    totals: Bounds, absent: np.ndarray, edges: np.ndarray, options: SeriesOptions
+) -> tuple[Counts, list[Fall]]:
+    """Cumulative counts as their rises since the last total that is known, and where they fell."""
+    if options.omitted == "zero":
+        before = _last_before(~absent)
+        totals = Bounds(*(np.where(absent, _earlier(x, before), x) for x in totals))
+    lower, upper = totals
+    known, rule = ~np.isnan(lower), options.corrections
+    before = _last_before(known)
     with np.errstate(invalid="ignore"):
-        lower, upper = lower - np.r_[start, upper[:-1]], upper - np.r_[start, lower[:-1]]
+        drops = np.where(before < 0, 0, _earlier(lower, before) - upper)
+        falls = [Fall(int(r), int(g), float(drops[r, g])) for g, r in np.argwhere(drops.T > 0)]
+        if rule == "earlier":
+            ceiling = np.fmin.accumulate(upper[::-1], axis=0)[::-1]
+            lower, upper = np.minimum(lower, ceiling), np.minimum(upper, ceiling)
+        lower, upper = lower - _earlier(upper, before), upper - _earlier(lower, before)
     lower = np.where((lower < 0) & (upper >= 0), 0, lower)
     if rule in ("zero", "missing"):
         fell, instead = upper < 0, 0 if rule == "zero" else np.nan
         lower, upper = np.where(fell, instead, lower), np.where(fell, instead, upper)
-    return Bounds(lower, upper), falls
+    starts = edges[np.where(np.isnan(lower), np.arange(len(lower))[:, None], before + 1)]
+    starts[known & (before < 0)] = "NaT" if starts.dtype.kind == "M" else np.nan
+    return Counts(Bounds(lower, upper), starts, edges[1:]), falls
+
+
+def likely_omission(values: np.ndarray, absent: np.ndarray) -> tuple[str, str, int] | None:
+    """What omitted rows seem to mean, the evidence, and the number of gaps that it rests on."""
+    before = _last_before(~absent)
+    spans = np.arange(len(values))[:, None] - before
+    after_gap = ~absent & (spans > 1) & (before >= 0)
+    own, earlier, spans = values[after_gap], _earlier(values, before)[after_gap], spans[after_gap]
+    later = np.vstack([values[1:], np.full_like(values[:1], np.nan)])[after_gap]
+    with np.errstate(all="ignore"):
+        ratios = own / np.sqrt(earlier * later)
+    usable = np.isfinite(ratios) & (ratios > 0) & (own > 2 * _FEW)
+    if usable.any() and np.mean(ratios[usable] > np.sqrt(spans[usable])) > 3 / 4:
+        evidence = (
+            f"the row after a gap is about {np.median(ratios[usable]):.2g} times its neighbours"
+        )
+        return "carried", evidence, int(usable.sum())
+    stated = values[~np.isnan(values)]
+    if (
+        len(own)
+        and np.all(stated % 1 == 0)
+        and stated.min(initial=2) == 1
+        and np.mean(np.fmin(own, earlier) <= _FEW) > 1 / 2
+    ):
+        return "zero", "no row is 0, and the counts beside the gaps are small", len(own)
+    return None
+
+
+def describe_omission(values: np.ndarray, absent: np.ndarray, options: SeriesOptions) -> str:
+    """How omitted rows were taken. It warns if the data clearly say otherwise."""
+    if options.omitted == "zero":
+        return "had no cases, as given"
+    if options.cumulative:
+        return "are covered by the next rise of the total"
+    if options.omitted is not None:
+        return {"missing": "are unknown", "carried": "are included in the next row"}[
+            options.omitted
+        ] + ", as given"
+    likely = likely_omission(values, absent)
+    if likely is None:
+        return f"are taken as unknown; {option('omitted', 'zero|carried')} says otherwise"
+    rule, evidence, gaps = likely
+    meaning = {"carried": "are included in the next", "zero": "had no cases"}[rule]
+    text = (
+        f"are taken as unknown, but {evidence}. If they {meaning}, give {option('omitted', rule)}"
+    )
+    if gaps >= _ENOUGH_GAPS:
+        warn(f"The omitted rows {text}; if they are unknown, give it as `missing`.")
+    return text

@@ -1,4 +1,4 @@
-"""Finding the parts of a table: its time column, its footnotes, and the rows that are wanted."""
+"""Finding the parts of a table: its footnotes, and the rows that are wanted."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,78 +7,47 @@ from typing import Any
 import numpy as np
 
 from epijax._errors import InputError, listing, unknown, warn
-from epijax.io.tables._numbers import decimal_mark, is_number, read_column, read_number
+from epijax.io.tables._numbers import MISSING, is_number, read_number
 from epijax.io.tables._options import SeriesOptions, option
 from epijax.io.tables._sheets import fold
 from epijax.io.tables._table import NotHere, Table, is_blank, text
-from epijax.io.tables._times import Times, is_date, read_times, week_ends
-
-_YEAR = re.compile(r"(iso|mmwr|epi|melde)?\W?(year|yr|jahr|ano|año|anno|année|annee|jaar)")
-_WEEK = re.compile(
-    r"(iso|mmwr|epi|melde|kalender)?\W?(week|wk|woche|kw|semana|settimana|semaine)(no|nr|num|number)?"
-)
-_TIME = re.compile(r"(t|time|times|step|date|datum|day|days|tag|dia|día|jour|month|hour)(\W.*)?")
-_SAMPLE = 200
+from epijax.io.tables._times import is_date
 
 
-def _mostly(table: Table, column: int, test: Any) -> bool:
-    """Whether a column's cells vary and pass `test`, footnotes aside."""
-    rows = np.unique(np.linspace(0, len(table.cells) - 1, _SAMPLE).astype(int))
-    cells = [cell for cell in table.cells[rows, column] if not is_blank(cell)]
-    passed = list(filter(test, cells))
-    filled = sum(sum(not is_blank(cell) for cell in row) > 1 for row in table.cells[rows])
-    return len(passed) > filled / 2 and (len(set(passed)) > 1 or filled == 1)
+def is_value(cell: Any) -> bool:
+    """A number, or a bound on one."""
+    return is_number(cell) or (isinstance(cell, str) and is_number(cell.strip().lstrip("<>=≤≥ ")))
 
 
-def time_columns(table: Table, asked: str | None, taken: Sequence[int]) -> list[int]:
-    """One column, or those of the year and the week."""
-    if asked is not None:
-        return [
-            table.index(name)
-            for name in (asked.split(",", 1) if "," in asked and not table.has(asked) else [asked])
-        ]
-    free = [k for k in range(len(table.names)) if k not in taken]
-    years, weeks, others = (
-        [k for k in free if kind.fullmatch(fold(table.names[k]))] for kind in (_YEAR, _WEEK, _TIME)
-    )
-    dated = [k for k in free if _mostly(table, k, is_date)]
-    counted = [k for k in others + weeks + years if k not in dated and _mostly(table, k, is_number)]
-    pairs = [[y, w] for y in years for w in weeks if w not in dated]
-    found = [[k] for k in dated + counted if not any(k in pair for pair in pairs)] + pairs
-    named = [k for k in free if table.names[k]]
-    found = found or [[k] for k in others or (named if len(named) == 1 else [])]
-    if len(found) == 1:
-        return found[0]
-    if not found:
-        raise InputError(
-            f"No column looks like a time. Name it with {option('time', 'COLUMN')}; there are "
-            f"{listing(table.names[k] for k in named)}."
-        )
-    choices = " or ".join(repr(",".join(table.names[k] for k in columns)) for columns in found)
-    raise InputError(f"The time could be {choices}. Choose with {option('time', 'COLUMN')}.")
+def _no_time(options: SeriesOptions) -> set[str]:
+    """An empty time is no time only in a line list. Elsewhere it may stand for the one above."""
+    marks = MISSING | {"nat"} | {text(mark).lower() for mark in options.missing}
+    return marks if options.count else marks - {""}
 
 
-def without_notes(table: Table, time: int, values: Sequence[int], dates: str | None) -> Table:
-    """The table without the rows, at its top and bottom, that have words in place of a time."""
+def without_notes(
+    table: Table, time: int, values: Sequence[int], options: SeriesOptions
+) -> tuple[Table, Table]:
+    """The table without the rows, at its top and bottom, that have words in place of a time; and
+    those of them that hold a value."""
+
+    def has_value(row: int) -> bool:
+        return any(is_value(table.cells[row, k]) for k in values)
 
     def is_note(row: int) -> bool:
-        cell = text(table.cells[row, time])
-        counts = any(is_number(table.cells[row, k]) for k in values)
-        if (
-            is_date(cell)
-            or is_number(cell)
-            or (counts and dates and "%" in dates and re.search(r"\d", cell))
-        ):
+        cell, counts = text(table.cells[row, time]), has_value(row)
+        formatted = "%" in (options.dates or "") and re.search(r"\d", cell)
+        if is_date(cell) or is_number(cell) or (formatted and (counts or options.count)):
             return False
+        if options.count:
+            filled = sum(not is_blank(cell) for cell in table.cells[row])
+            return filled == 1 and (cell.lower() not in _no_time(options) or not cell)
         # A count beside no time, or beside a time gone wrong, is for the user to look at.
-        return not counts or bool(re.match(r"\W*[^\W\d]{3}", cell) and row > 0)
+        worded = re.match(r"\W*[^\W\d]{3}", cell) and cell.lower() not in _no_time(options)
+        return not counts or bool(worded and row > 0)
 
     first, last = 0, len(table.cells)
-    while (
-        first < last
-        and is_note(first)
-        and not any(is_number(table.cells[first, k]) for k in values)
-    ):
+    while first < last and is_note(first) and not has_value(first):
         first += 1
     while first < last and is_note(last - 1):
         last -= 1
@@ -88,14 +57,23 @@ def without_notes(table: Table, time: int, values: Sequence[int], dates: str | N
             f"{option('time', 'COLUMN')}."
         )
     notes = [*range(first), *range(last, len(table.cells))]
-    for row in (row for row in notes if any(is_number(table.cells[row, k]) for k in values)):
+    valued = list(filter(has_value, notes))
+    for row in valued:
         warn(
             f"Line {table.lines[row]:,} has {text(table.cells[row, time])!r:.60} in place of a "
             "time, and is left out."
         )
     if notes:
         table.facts["notes left out"] = f"lines {listing(table.lines[notes], 6)}"
-    return table.take(slice(first, last))
+    return table.take(slice(first, last)), table.take(np.array(valued, int))
+
+
+def undated(table: Table, times: Sequence[int], options: SeriesOptions) -> np.ndarray:
+    """The rows whose time is marked as missing."""
+    found, marks = np.zeros(len(table.cells), bool), _no_time(options)
+    for codes, cells in map(table.distinct, times):
+        found |= np.array([text(cell).lower() in marks for cell in cells], bool)[codes]
+    return found
 
 
 def check_fit(table: Table) -> None:
@@ -128,7 +106,7 @@ def as_list(wanted: Any) -> list[Any]:
     return wanted if isinstance(wanted, list) else [wanted]
 
 
-def select(table: Table, where: Mapping[str, Any], exclude: Mapping[str, Any]) -> Table:
+def selected(table: Table, where: Mapping[str, Any], exclude: Mapping[str, Any]) -> np.ndarray:
     kept = np.ones(len(table.cells), bool)
     for rules, keep in [(where, True), (exclude, False)]:
         for name, wanted in rules.items():
@@ -136,61 +114,7 @@ def select(table: Table, where: Mapping[str, Any], exclude: Mapping[str, Any]) -
             kept &= np.any(hits, axis=0) == keep
     if not kept.any():
         raise InputError("No row meets all of `where` and `exclude` together. Loosen them.")
-    return table if kept.all() else table.take(kept)
-
-
-def _serial_dates(times: Times, name: str) -> Times:
-    """A column of dates that has lost its format holds a spreadsheet's count of days."""
-    days = times.values
-    if not (re.search("date|datum|fecha", fold(name)) and days.dtype.kind == "f"):
-        return times
-    if not np.all((days > 15_000) & (days < 80_000) & (days % 1 == 0)):
-        return times
-    dates = np.datetime64("1899-12-30") + days.astype("timedelta64[D]")
-    warn(
-        f"The column {name!r} is read as a spreadsheet's day numbers, so that {days[0]:g} is "
-        f"{dates[0]}."
-    )
-    return Times(dates.astype("datetime64[s]"), "spreadsheet day numbers")
-
-
-def row_times(whole: Table, table: Table, columns: list[int], options: SeriesOptions) -> Times:
-    """The time of each row of `table`, which is a selection from `whole`."""
-    if len(columns) == 2:
-        parts = [read_column(table, column, "point").lower for column in columns]
-        pairs, first, codes = np.unique(
-            np.nan_to_num(np.transpose(parts)), axis=0, return_index=True, return_inverse=True
-        )
-        named = next(
-            (s for s in ("iso", "mmwr") if fold(table.names[columns[1]]).startswith(s)), None
-        )
-        times = week_ends(
-            pairs[:, 0],
-            pairs[:, 1],
-            options.weeks or named,
-            lambda k: table.place(first[k], columns[1]),
-        )
-        return Times(times.values[codes.ravel()], times.form)
-
-    def read(table: Table) -> tuple[np.ndarray, Times]:
-        codes, cells = table.distinct(columns[0])
-        times = read_times(
-            cells, options, lambda: decimal_mark(whole, cells, options.decimal),
-            lambda k: table.place(int(np.argmax(codes == k)), columns[0]),
-        )  # fmt: skip
-        return codes, _serial_dates(times, table.names[columns[0]])
-
-    try:
-        codes, times = read(table)
-        return Times(times.values[codes], times.form)
-    except InputError as doubt:
-        if len(table.cells) == len(whole.cells):
-            raise
-        try:  # the rows that were not selected may settle the form
-            codes, times = read(whole)
-        except InputError:
-            raise doubt from None
-        return Times(times.values[codes[np.isin(whole.lines, table.lines)]], times.form)
+    return kept
 
 
 def date_columns(table: Table) -> list[int]:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from epijax.io._sections import Section
+from epijax.io._sections import Positive, Section
 
 Choice = str | int | float
 Moment = float | str | datetime.datetime | datetime.date
@@ -25,6 +25,10 @@ class SeriesOptions(FileOptions):
     group: str | None = None
     cumulative: bool = False
     corrections: Literal["keep", "earlier", "zero", "missing"] = "keep"
+    dated: Literal["start", "end"] | None = None
+    omitted: Literal["missing", "zero", "carried"] | None = None
+    count: bool = False
+    interval: Literal["day", "week", "month", "year"] | Positive | None = None
     weeks: Literal["iso", "mmwr"] | None = None
     dates: str | None = None
     missing: list[Choice] = Field(default_factory=list)
@@ -34,4 +38,4 @@ class SeriesOptions(FileOptions):
 
 def option(name: str, value: Any = None) -> str:
     """How a message names an option."""
-    return f"the option `{name}`" + ("" if value is None else f" (--{name} {value})")
+    return f"the option `{name}`" + ("" if value is None else f" (--{name} {value}".rstrip() + ")")

@@ -1,21 +1,35 @@
 """From a table to a series: the steps of `read_series`, in order."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epijax._errors import InputError, blame, listing, warn
 from epijax._progress import progress
-from epijax.io._series import Series, spell_times
+from epijax.io._series import Cover, LeftOut, Series, off_the_grid, spell_times
 from epijax.io.tables import _groups, _layout
-from epijax.io.tables._intervals import Fall, increments, with_gaps
-from epijax.io.tables._numbers import Bounds, decimal_mark, is_number, read_column
+from epijax.io.tables._bins import Bins, counted, summed
+from epijax.io.tables._intervals import (
+    Counts,
+    Dating,
+    Fall,
+    dating,
+    describe_omission,
+    increments,
+    plain_counts,
+    row_edges,
+)
+from epijax.io.tables._locate import Located, locate
+from epijax.io.tables._numbers import Bounds, decimal_mark, read_column
 from epijax.io.tables._options import SeriesOptions, option
-from epijax.io.tables._sheets import MAX_CELLS, fold, read_sheets
-from epijax.io.tables._table import NotHere, Table, first_that_reads, from_memory, make_table, text
-from epijax.io.tables._times import read_times
+from epijax.io.tables._row_times import row_times
+from epijax.io.tables._sheets import MAX_CELLS, read_sheets
+from epijax.io.tables._table import first_that_reads, from_memory, make_table, text
+from epijax.io.tables._timeline import DAY, Timeline, is_daily, with_gaps
+from epijax.io.tables._times import Times, read_times
 
 _RULES = {
     "keep": "kept as negative increments",
@@ -25,74 +39,27 @@ _RULES = {
 }
 
 
-def _wide(
-    table: Table, dated: list[int], columns: list[str], options: SeriesOptions
-) -> tuple[Table, Table]:
-    """A wide table in long form, whole and selected. There, `column` may name a row."""
-    filled = [any(map(is_number, row)) for row in table.cells[:, dated]]
-    if not any(filled):
-        raise NotHere("There are no numbers under the dates in its header.")
-    table = table.take(slice(len(filled) - filled[::-1].index(True)))  # without footnotes
-    _layout.check_fit(table)
-    chosen = _layout.select(table, options.where, options.exclude)
-    if len(columns) > 1:
-        raise InputError(
-            f"The dates run across this table. For several rows, give {option('group')}."
-        )
-    if columns:
-        labels = np.delete(chosen.cells, dated, axis=1)
-        named = np.array([fold(columns[0]) in map(fold, row) for row in labels])
-        if named.any():
-            chosen = chosen.take(named)
-        elif not (options.where or options.group):
-            raise NotHere(
-                f"The dates run across this table, and no row is labelled {columns[0]!r}. "
-                f"Name a row's label as the column, or give {option('where', 'COLUMN=VALUE')}."
-            )
-    name = columns[0] if columns else "value"
-    return _layout.lengthen(table, dated, name), _layout.lengthen(chosen, dated, name)
+def _limits(times: np.ndarray, options: SeriesOptions, weeks: Any) -> list[Any]:
+    """`from` and `to` as times, or None."""
 
-
-def _locate(
-    table: Table, columns: list[str], options: SeriesOptions
-) -> tuple[Table, Table, list[int], list[int]]:
-    """The whole table, the rows wanted, and the columns of their times and of their values."""
-    dated = _layout.date_columns(table)
-    if dated and not (columns and all(map(table.has, columns))):
-        whole, chosen = _wide(table, dated, columns, options)
-        return whole, chosen, [len(whole.names) - 2], [len(whole.names) - 1]
-    values = [table.index(name) for name in columns]
-    labels = [
-        table.index(name) for name in [*options.where, *options.exclude, options.group] if name
-    ]
-    times = _layout.time_columns(table, options.time, values + labels)
-    values = values or [k for k, name in enumerate(table.names) if name and k not in times + labels]
-    if not columns and len(values) != 1 and (table.facts or not values):
-        raise NotHere(
-            f"Say which column to read with {option('column', 'NAME')}: "
-            f"{listing(table.names[k] for k in values)}."
-        )
-    table = _layout.without_notes(table, times[0], values, options.dates)
-    _layout.check_fit(table)
-    return table, _layout.select(table, options.where, options.exclude), times, values
-
-
-def _within(times: np.ndarray, options: SeriesOptions) -> np.ndarray:
-    kept = np.ones(len(times), bool)
-    for name, limit, side in [("from", options.start, 1), ("to", options.end, -1)]:
-        if limit is None:
-            continue
-        plain = SeriesOptions(weeks=options.weeks)
-        edge = read_times(
-            [text(limit)], plain, lambda: "point", lambda _, name=name: f"`{name}`"
-        ).values[0]
+    def read(name: str, limit: Any) -> Any:
+        plain = SeriesOptions(weeks=weeks or options.weeks)
+        edge = read_times([text(limit)], plain, lambda: "point", lambda _: f"`{name}`").values[0]
         if edge.dtype.kind != times.dtype.kind:
             kind = "number" if times.dtype.kind == "f" else "date such as 2020-03-23"
             raise InputError(
                 f"`{name}` must be a {kind}, as the table's times are, not {text(limit)!r}."
             )
-        days = times if times.dtype.kind == "f" else times.astype("datetime64[D]")
-        kept &= days >= edge if side > 0 else days <= edge
+        return edge
+
+    limits = [("from", options.start), ("to", options.end)]
+    return [None if limit is None else read(name, limit) for name, limit in limits]
+
+
+def _within(times: np.ndarray, options: SeriesOptions, weeks: Any) -> np.ndarray:
+    (first, last), kept = _limits(times, options, weeks), np.ones(len(times), bool)
+    days = times if times.dtype.kind == "f" else times.astype("datetime64[D]")
+    kept &= (first is None or days >= first) & (last is None or days <= last)
     if not kept.any():
         first, last = spell_times(times[[0, -1]])
         raise InputError(
@@ -122,73 +89,197 @@ def _report_falls(
     return found
 
 
-def _assemble(
-    whole: Table, table: Table, time: list[int], values: list[int], options: SeriesOptions
-) -> Series:
-    times = _layout.row_times(whole, table, time, options)
-    own = [cell for k in values for cell in whole.distinct(k)[1]]
-    form = decimal_mark(whole, own, options.decimal)
-    cells = np.transpose([read_column(table, k, form, options.missing) for k in values], (1, 2, 0))
+class _Rows(NamedTuple):
+    """A series on its way from a table."""
 
-    groups, labels = (
-        np.zeros(len(table.cells), int),
-        [table.names[k] for k in values] if values[1:] else None,
+    times: np.ndarray
+    counts: Counts
+    omitted: np.ndarray
+    given: np.ndarray  # how many of the table's rows each stands for
+    reading: dict[str, str]
+    dating: Dating
+    falls: Sequence[Fall] = ()
+    off_grid: str = ""  # the times that are, in words
+    beside: Sequence[int] = ()  # the rows whose intervals those put in doubt
+
+
+def _check_size(times: int, width: int) -> None:
+    if times * width > MAX_CELLS:
+        raise InputError(
+            f"{width:,} group(s) at {times:,} times are past the limit of {MAX_CELLS:,} cells. Look "
+            "for a mistyped time."
+        )
+
+
+def _line_list(times: Times, groups: np.ndarray, width: int, options: SeriesOptions) -> _Rows:
+    if options.cumulative or options.omitted not in (None, "zero"):
+        raise InputError(
+            "Rows that are counted are not running totals, and a day without any had no cases. "
+            "Leave out `cumulative` and `omitted`."
+        )
+    days = times.values if times.days is None else times.days
+    bins = Bins.of(options, days, times.unit, times.weeks)
+    inside, (first, last) = _within(days, options, times.weeks), _limits(days, options, times.weeks)
+    # Days without cases count too, as far as `from` and `to` say that the list reaches.
+    reach = np.array([days.min() if first is None else first, days.max() if last is None else last])
+    low, high = bins.number(reach)
+    _check_size(high - low + 1, width)
+    every = np.arange(low, high + 1)
+    counts = counted(bins, bins.number(days[inside]), groups[inside], every, width)
+    if days.dtype.kind == "M" and times.unit is None:  # a bin that they cut covers only its part
+        counts.starts[0] = counts.starts[0] if first is None else reach[0] - DAY
+        counts.ends[-1] = counts.ends[-1] if last is None else reach[1]
+    given, dating = counts.bounds.lower.sum(1), Dating(False, f"rows are counted by {bins}")
+    return _Rows(bins.label(every), counts, given < 0, given, {"step": str(bins)}, dating)
+
+
+def _off_grid(found: Located, times: Times, rows: np.ndarray, timeline: Timeline) -> str:
+    firsts = np.unique(rows, return_index=True)[1][timeline.off_grid]
+    names = (
+        f"{when} (line {line:,})"
+        for when, line in zip(
+            spell_times(times.values[firsts]), found.chosen.lines[firsts], strict=True
+        )
     )
+    return listing(names, 4) if len(firsts) else ""
+
+
+def _reported(
+    found: Located,
+    times: Times,
+    groups: np.ndarray,
+    labels: list[str] | None,
+    form: str | None,
+    options: SeriesOptions,
+) -> _Rows:
+    table, values, width = found.chosen, found.values, len(labels) if labels else 1
+    cells = np.transpose([read_column(table, k, form, options.missing) for k in values], (1, 2, 0))
+    distinct, rows = np.unique(times.values, return_inverse=True)
+    _groups.check_unrepeated(table, rows * width + groups, found.times + values, times.values)
+    timeline = with_gaps(distinct, times.unit, sparse=options.omitted == "zero")
+    _check_size(len(timeline.times), width)
+    spread, places = np.full((2, len(timeline.times), width), np.nan), timeline.present[rows]
+    absent, slots = (
+        np.ones(spread.shape[1:], bool),
+        (places[:, None], groups[:, None] + np.arange(len(values))),
+    )
+    spread[:, *slots], absent[slots] = cells, False
+    if labels and options.group and _groups.listed_groups(table, options) is None:
+        _groups.check_no_total(spread[0], labels, table.names[table.index(options.group)])
+
+    marks = dating(timeline, table.names[found.times[0]], times.unit, options)
+    edges, bounds = row_edges(timeline, marks.starts), Bounds(*spread)
+    reading = {
+        "step": timeline.step + "; each row reaches to its neighbour" * (timeline.step == "uneven"),
+        "numbers": f"decimal {form}" if form else "no decimal or thousands marks in text",
+    }
+    if absent.any():
+        exact = np.where(bounds.lower == bounds.upper, bounds.lower, np.nan)
+        reading["omitted rows"] = describe_omission(exact, absent, options)
+    if off_grid := _off_grid(found, times, rows, timeline):
+        reading["off the grid"] = off_grid
+    if options.cumulative:
+        counts, falls = increments(bounds, absent, edges, options)
+    else:
+        counts, falls = plain_counts(bounds, absent, edges, options.omitted), []
+        if np.any(spread[1] < 0) and np.all(np.nan_to_num(spread[1]) % 1 == 0):
+            warn(
+                f"Some counts are negative, down to {np.nanmin(spread[1]):g}. If that is a code for "
+                f"no data, give {option('missing', 'TEXT')}."
+            )
+    # A running total, or a count that is said to reach back to the row before, is exact anywhere.
+    exact = options.cumulative or options.omitted == "carried"
+    off = timeline.present[timeline.off_grid]
+    beside = np.r_[off, off + (-1 if marks.starts else 1)].clip(0, len(absent) - 1)
+    given = np.bincount(places, minlength=len(absent))
+    return _Rows(
+        timeline.times,
+        counts,
+        np.all(absent, axis=1),
+        given,
+        reading,
+        marks,
+        falls,
+        off_grid,
+        [] if exact else beside.tolist(),
+    )
+
+
+def _take(counts: Counts, kept: np.ndarray) -> Counts:
+    return Counts(Bounds(*(x[kept] for x in counts.bounds)), counts.starts[kept], counts.ends[kept])
+
+
+def _assemble(found: Located, options: SeriesOptions) -> Series:
+    whole, table = found.whole, found.chosen
+    times = row_times(whole, table, found.times, options)
+    own = [cell for k in found.values for cell in whole.distinct(k)[1]]
+    form = decimal_mark(whole, own, options.decimal)
+    groups = np.zeros(len(table.cells), int)
+    labels = [table.names[k] for k in found.values] if found.values[1:] else None
     if options.group:
         if labels:
             raise InputError("Give several columns or `group`, not both.")
         groups, labels = _groups.row_groups(table, options)
-    distinct, rows = np.unique(times.values, return_inverse=True)
-    width = len(labels) if labels else 1
-    _groups.check_unrepeated(table, rows * width + groups, time + values, times.values)
-    timeline = with_gaps(distinct)
-    if len(timeline.times) * width > MAX_CELLS:
-        raise InputError(
-            f"{width:,} groups at {len(timeline.times):,} times are past the limit of "
-            f"{MAX_CELLS:,} cells."
-        )
-    spread = np.full((2, len(timeline.times), width), np.nan)
-    spread[:, timeline.present[rows][:, None], groups[:, None] + np.arange(len(values))] = cells
-    if labels and options.group and _groups.listed_groups(table, options) is None:
-        _groups.check_no_total(spread[0], labels, table.names[table.index(options.group)])
+    if options.count:
+        rows = _line_list(times, groups, len(labels) if labels else 1, options)
+    else:
+        rows = _reported(found, times, groups, labels, form, options)
 
-    bounds, falls, kept = Bounds(*spread), [], _within(timeline.times, options)
+    kept = rows.given >= 0 if options.count else _within(rows.times, options, times.weeks)
+    left_out = found.left_out(form, options)
+    if outside := len(table.cells) - int(rows.given[kept].sum()):
+        cases = outside if options.count else float(np.nansum(rows.counts.bounds.lower[~kept]))
+        left_out.append(LeftOut("before `from` or after `to`", outside, cases))
+    falls = [fall for fall in rows.falls if kept[fall.row]]
+    if falls and options.corrections in ("zero", "missing"):
+        left_out.append(LeftOut("falls of the total", 0, -sum(fall.size for fall in falls)))
+    total = len(table.cells) + sum(len(part.cells) for part in found.dropped.values())
     reading = whole.facts | {
-        "time": f"{' and '.join(table.names[k] for k in time)}: {times.form}",
-        "step": timeline.step,
-        "numbers": f"decimal {form}" if form else "no decimal or thousands marks in text",
+        "time": f"{' and '.join(table.names[k] for k in found.times)}: {times.form}",
+        "dated": rows.dating.reason,
+        **rows.reading,
+        "data rows": f"{total:,}, of which {int(rows.given[kept].sum()):,} are used",
     }
+    counts, when, omitted = _take(rows.counts, kept), rows.times[kept], rows.omitted[kept]
     if options.cumulative:
-        bounds, falls = increments(bounds, options.corrections)
-        reading["cumulative"] = "turned into increments" + (
-            "; the first is all that came before" if kept[0] else ""
-        )
-    elif np.any(spread[1] < 0) and np.all(np.nan_to_num(spread[1]) % 1 == 0):
-        warn(
-            f"Some counts are negative, down to {np.nanmin(spread[1]):g}. If that is a code for "
-            f"no data, give {option('missing', 'TEXT')}."
-        )
-    omitted = np.ones(len(kept), bool)
-    omitted[timeline.present] = False
-    falls = [fall for fall in falls if kept[fall.row]]
+        first = "; the first is all that came before" * bool(np.isnan(counts.starts).any())
+        reading["cumulative"] = f"turned into increments{first}"
+    off_grid = rows.off_grid * bool(kept[list(rows.beside)].any())
+    daily, sums = is_daily(rows.times), bool(options.interval and not options.count)
+    if sums:
+        if off_grid:
+            raise InputError(off_the_grid(off_grid))
+        bins = Bins.of(options, when, times.unit, times.weeks)
+        numbers, counts = summed(bins, counts, daily)
+        when, omitted = bins.label(numbers), np.all(np.isnan(counts.bounds.lower), axis=1)
+        reading["summed"] = f"to {bins}"
     return Series(
-        name=", ".join(table.names[k] for k in values),
-        times=timeline.times[kept],
-        lower=bounds.lower[kept],
-        upper=bounds.upper[kept],
+        name=found.name,
+        times=when,
+        lower=counts.bounds.lower,
+        upper=counts.bounds.upper,
         groups=None if labels is None else tuple(labels),
-        omitted=omitted[kept],
-        corrections=_report_falls(falls, timeline.times, labels, options.corrections),
+        omitted=omitted,
+        corrections=_report_falls(falls, rows.times, labels, options.corrections),
         reading=reading,
-        _first_is_total=bool(options.cumulative and kept[0]),
+        _first_is_total=bool(np.isnan(counts.starts[0]).any() and options.cumulative),
+        left_out=tuple(left_out),
+        _cover=Cover(
+            counts.ends - when,
+            counts.ends[:, None] - counts.starts,
+            daily or (options.count and is_daily(when)),
+            rows.dating.guessed and not sums,
+            off_grid,
+            bool(options.count or sums),
+        ),
     )
 
 
 def read(source: Any, columns: list[str], options: SeriesOptions) -> Series:
     if not isinstance(source, str | os.PathLike):
-        return _assemble(*_locate(from_memory(source), columns, options), options)
+        return _assemble(locate(from_memory(source), columns, options), options)
     names = [
-        *columns,
+        *([] if options.count else columns),
         *options.where,
         *options.exclude,
         *filter(None, [options.time, options.group]),
@@ -198,7 +289,7 @@ def read(source: Any, columns: list[str], options: SeriesOptions) -> Series:
     ]
     with blame(source), progress("Reading", None):
         sheets = read_sheets(Path(source), options, names + choices)
-        parts = first_that_reads(
-            sheets, lambda sheet: _locate(make_table(sheet, names), columns, options)
+        found = first_that_reads(
+            sheets, lambda sheet: locate(make_table(sheet, names, options.count), columns, options)
         )
-        return _assemble(*parts, options)
+        return _assemble(found, options)
