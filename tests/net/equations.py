@@ -210,6 +210,11 @@ def growth_rate(case, paths=200, periods=4):
     infected, free = _rows(case, case.shape.infected), disease_free(case)
     rare, wanted = RARE * free.max(), totals(case, free)
 
+    # Without waning, the recovered of a closed population are a total of their own.
+    p = case.parameters
+    apart = (case.population == "closed") * (p["waning"] == 0)[:, None]
+    fixed = apart * _rows(case, "R")[:, None, None] * free
+
     # The infected are followed in units that grow at this rate, which Euler's step would get wrong.
     known = rate_without_noise(case)
 
@@ -219,7 +224,8 @@ def growth_rate(case, paths=200, periods=4):
         luck = (before * random_part[infected] / rare).sum((0, 1))  # of mean 0
         new[infected] /= size
         if case.population != "open":
-            new[~infected] *= wanted / totals(case, new)
+            factor = (wanted - totals(case, fixed)) / totals(case, new - fixed)
+            new[~infected] = (fixed + factor * (new - fixed))[~infected]
         return new, growth + np.log(size) - luck
 
     y = free.copy()
