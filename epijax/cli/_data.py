@@ -106,8 +106,9 @@ def data(
     }
     lines["left out"] = (
         "; ".join(
-            f"{rows:,} row(s){'' if cases is None else f' with {cases:,.10g} case(s)'}: {reason}"
-            for reason, rows, cases in series.left_out
+            f"{rows:,} row(s){'' if cases is None else f' with {cases:,.10g} case(s)'}"
+            f"{f' and {censored:,} censored count(s)' if censored else ''}: {reason}"
+            for reason, rows, cases, censored in series.left_out
         )
         or "nothing"
     )

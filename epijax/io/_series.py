@@ -35,11 +35,13 @@ def off_the_grid(which: str) -> str:
 
 
 class LeftOut(NamedTuple):
-    """Rows of the table that are not in a series. `cases` is None for running totals."""
+    """Rows of the table that are not in a series. `cases` is None for running totals, and does not
+    include the `censored` cells."""
 
     reason: str
     rows: int
     cases: float | None
+    censored: int = 0
 
 
 class Cover(NamedTuple):
@@ -61,7 +63,8 @@ class Series:
     they are equal where it is known, and NaN where it is missing. `omitted` marks the times that
     the table skipped. `corrections` lists (time, group, fall) where a cumulative count fell, and
     `reading` tells how the table was read. Each count covers the time from its entry of `starts` to
-    its row's entry of `ends`. `left_out` lists (reason, rows, cases) for the rest of the table.
+    its row's entry of `ends`. `left_out` lists (reason, rows, cases, censored cells) for the rest of
+    the table.
     """
 
     name: str

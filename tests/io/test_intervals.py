@@ -120,7 +120,11 @@ def test_a_row_without_a_date_is_accounted_for(cli):
         "data", "d.csv", "--column", "n", "--where", "town=Ash", "--to", "2022-04-02", "--json"
     )
     assert "line 6, 7" in done.err and done.json["reading"]["data rows"] == "6, of which 2 are used"
-    assert [(x["rows"], x["cases"]) for x in done.json["left_out"]] == [(1, 7), (2, 4), (1, 19)]
+    left_out = [(x["rows"], x["cases"], x["censored"]) for x in done.json["left_out"]]
+    assert left_out == [(1, 7, 0), (2, 4, 1), (1, 19, 0)]
+    with pytest.warns(ej.EpijaxWarning, match="no time"):
+        coded = ej.read_series("d.csv", "n", where={"town": "Ash"}, missing=[7])
+    assert coded.left_out[0] == ("not selected", 1, 0, 0)
     assert done.json["intervals"][0] == {
         "time": "2022-04-01",
         "start": "2022-04-01",

@@ -7,7 +7,7 @@ import numpy as np
 from epijax._errors import InputError, listing, warn
 from epijax.io._series import LeftOut
 from epijax.io.tables import _layout
-from epijax.io.tables._numbers import is_number, read_number
+from epijax.io.tables._numbers import column_sum, is_number
 from epijax.io.tables._options import SeriesOptions, option
 from epijax.io.tables._row_times import time_columns
 from epijax.io.tables._sheets import fold
@@ -27,20 +27,14 @@ class Located(NamedTuple):
     def left_out(self, form: str | None, options: SeriesOptions) -> list[LeftOut]:
         """Running totals cannot be summed, so their rows have no number of cases."""
 
-        def cases(table: Table) -> float | None:
+        def account(reason: str, table: Table) -> LeftOut:
+            rows = len(table.cells)
             if options.count or options.cumulative:
-                return len(table.cells) if options.count else None
-            total = 0.0
-            for codes, cells in map(table.distinct, self.values):
-                numbers = np.array([read_number(cell, form or "point") for cell in cells], float)
-                total += np.nansum(numbers[codes])
-            return float(total)
+                return LeftOut(reason, rows, rows if options.count else None)
+            sums = [column_sum(table, k, form, options.missing) for k in self.values]
+            return LeftOut(reason, rows, sum(s[0] for s in sums), sum(s[1] for s in sums))
 
-        return [
-            LeftOut(reason, len(table.cells), cases(table))
-            for reason, table in self.dropped.items()
-            if len(table.cells)
-        ]
+        return [account(*part) for part in self.dropped.items() if len(part[1].cells)]
 
 
 def _wide(table: Table, dated: list[int], columns: list[str], options: SeriesOptions) -> Located:

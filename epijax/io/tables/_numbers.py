@@ -1,6 +1,5 @@
 """Cells as numbers: with either decimal mark, missing, or censored."""
 
-import functools
 import math
 import numbers
 import re
@@ -154,10 +153,13 @@ def _bounds(cell: Any, form: str, missing: set[str]) -> tuple[float, float, bool
     return None
 
 
+def _copies(table: Table, column: int) -> np.ndarray:
+    return np.array([isinstance(c, MergedNumber | MergedText) for c in table.cells[:, column]])
+
+
 def _counted_once(table: Table, column: int, bounds: Bounds) -> Bounds:
     """A value that is merged over several rows belongs to the first."""
-    copies = np.array([isinstance(c, MergedNumber | MergedText) for c in table.cells[:, column]])
-    copies &= ~np.isnan(bounds.lower)
+    copies = _copies(table, column) & ~np.isnan(bounds.lower)
     if copies.any():
         warn(
             f"The column {table.names[column]!r} has values that are merged over several rows. "
@@ -167,12 +169,27 @@ def _counted_once(table: Table, column: int, bounds: Bounds) -> Bounds:
     return Bounds(*np.where(copies, np.nan, bounds))
 
 
+def _distinct_bounds(
+    table: Table, column: int, form: str | None, missing: Sequence[Any]
+) -> list[tuple[float, float, bool] | None]:
+    codes = MISSING | {text(m).lower() for m in missing}
+    return [_bounds(cell, form or "point", codes) for cell in table.distinct(column)[1]]
+
+
+def column_sum(
+    table: Table, column: int, form: str | None, missing: Sequence[Any]
+) -> tuple[float, int]:
+    """The sum of the known cells, and how many are censored or no numbers at all."""
+    parsed = _distinct_bounds(table, column, form, missing)
+    bounds = np.array([cell or (0, math.inf, False) for cell in parsed], float)
+    own = ~_copies(table, column) if "merged cells" in table.facts else slice(None)
+    lower, upper, _ = bounds[table.distinct(column)[0][own]].T
+    return float(lower[lower == upper].sum()), int(np.sum(lower < upper))
+
+
 def read_column(table: Table, column: int, form: str | None, missing: Sequence[Any] = ()) -> Bounds:
     codes, cells = table.distinct(column)
-    read = functools.partial(
-        _bounds, form=form or "point", missing=MISSING | {text(m).lower() for m in missing}
-    )
-    parsed = list(map(read, cells))
+    parsed = _distinct_bounds(table, column, form, missing)
     if None in parsed:
         bad = parsed.index(None)
         raise InputError(

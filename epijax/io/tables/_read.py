@@ -228,8 +228,10 @@ def _assemble(found: Located, options: SeriesOptions) -> Series:
     kept = rows.given >= 0 if options.count else _within(rows.times, options, times.weeks)
     left_out = found.left_out(form, options)
     if outside := len(table.cells) - int(rows.given[kept].sum()):
-        cases = outside if options.count else float(np.nansum(rows.counts.bounds.lower[~kept]))
-        left_out.append(LeftOut("before `from` or after `to`", outside, cases))
+        lower, upper = (bound[~kept] for bound in rows.counts.bounds)
+        cases = outside if options.count else float(lower[lower == upper].sum())
+        censored = int(np.sum(lower < upper))
+        left_out.append(LeftOut("before `from` or after `to`", outside, cases, censored))
     falls = [fall for fall in rows.falls if kept[fall.row]]
     if falls and options.corrections in ("zero", "missing"):
         left_out.append(LeftOut("falls of the total", 0, -sum(fall.size for fall in falls)))
