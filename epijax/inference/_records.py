@@ -38,6 +38,7 @@ class Column(NamedTuple):
     starts: np.ndarray  # by time and group
     level_times: np.ndarray | None = None  # where they are not `times`
     faults: tuple[str, str] = ("", "")  # why it cannot be observed as a level, and as a total
+    doubt: str = ""  # about its intervals, which matters for a total
 
 
 class Cells(eqx.Module):
@@ -172,6 +173,8 @@ def _checked(observe: Observe, column: Column, total: bool, calendar: Calendar) 
             "starts. Start it earlier, or leave those rows out with `from`."
         )
     _check_cells(observe, column, calendar)
+    if total and column.doubt:
+        warn(f"In the data for {observe.label}, {column.doubt}. Giving it as `end` confirms that.")
     return _as_totals(column, calendar) if total else column
 
 

@@ -67,6 +67,7 @@ def _of_series(series: Series, calendar: Calendar) -> Column:
         ends[:, None] - lengths,
         dates if cover.levels_at_times else None,
         (as_level, cover.off_grid and off_the_grid(cover.off_grid)),
+        cover.doubt,
     )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epijax._tracing import has_tracer
 from epijax.inference._records import Record, spell_time
 from epijax.io._calendar import Calendar
 from epijax.models._observe import Observe
@@ -13,7 +14,8 @@ _USUAL = 0.6  # the share of gaps that must be equal for the last to count as an
 
 
 class Span(NamedTuple):
-    """(start, end) in model time of a column's first and last rows. They are equal for a level."""
+    """(start, end) in model time of a column's first and last rows that have a value. They are
+    equal for a level."""
 
     series: int
     column: str
@@ -26,7 +28,10 @@ def spans(records: Sequence[Record], observe: Sequence[Observe]) -> tuple[Span, 
     for series, record in enumerate(records):
         for entry, column, cells in zip(observe, record.columns, record.cells, strict=True):
             starts = column.starts.min(1) if cells.gauge.flows else column.times
-            first, last = ((float(starts[k]), float(column.times[k])) for k in (0, -1))
+            rows = [0, -1]
+            if not has_tracer(column) and (filled := ~np.isnan(column.lower).all(1)).any():
+                rows = np.flatnonzero(filled)[[0, -1]]
+            first, last = ((float(starts[k]), float(column.times[k])) for k in rows)
             found.append(Span(series, entry.label, first, last))
     return tuple(found)
 

@@ -53,6 +53,7 @@ class Cover(NamedTuple):
     levels_at_times: bool  # and not at the rows' ends
     off_grid: str  # the times that leave some intervals in doubt
     sums: bool  # whether the rows were counted or summed, and so can be no levels
+    doubt: str = ""  # about which end of its interval a time marks
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

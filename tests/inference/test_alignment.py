@@ -165,6 +165,21 @@ def test_a_name_tells_that_dates_mark_starts(cli):
     assert likelihood(cli, *files) == pytest.approx(-41.07, abs=0.01)
 
 
+def test_mondays_taken_as_ends_are_doubted_until_it_is_settled(cli):
+    edges = np.arange(7, 71, 7)
+    files = write("date", map(date, edges[:-1] + 1), flows(edges))
+    assert "seldom end on a Monday" in cli("likelihood", *files).err
+    assert not cli("likelihood", *files, "--dated", "end").err
+    assert likelihood(cli, *files, "--dated", "start") == pytest.approx(-41.07, abs=0.01)
+
+
+def test_spans_are_those_of_rows_that_have_values(cli):
+    totals = np.r_[np.nan, TOTAL[[14, 21, 28]], np.nan]
+    files = write("date", map(date, range(7, 36, 7)), totals, "cumulative = true")
+    (span,) = cli("likelihood", *files, "--json").json["spans"]
+    assert (span["first"], span["last"]) == ([0, 14], [21, 28])
+
+
 def test_each_group_has_its_own_gaps():
     model = ej.MultigroupSIR(transmission=np.eye(2) * 3e-6, recovery=0.2)
     reports = {"a": [10, 20, 40, 50], "b": [10, 30, 50]}

@@ -142,9 +142,9 @@ def test_a_line_list(cli):
     assert [
         row["value"] for row in cli("data", "d.csv", "--count", "--json").json["intervals"]
     ] == [1, 2, 0, 1]
-    assert ej.read_series(
-        "d.csv", count=True, group="village", interval="week"
-    ).values.tolist() == [[2, 2]]
+    weekly = ej.read_series("d.csv", count=True, group="village", interval="week")
+    assert weekly.values.tolist() == [[2, 2]]
+    assert "complete up to 2022-06-05" in weekly.reading["last interval"]
     elm = ej.read_series(
         "d.csv", count=True, where={"village": "Elm"}, start="2022-06-01", end="2022-06-05"
     )

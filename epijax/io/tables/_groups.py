@@ -27,7 +27,8 @@ def row_groups(table: Table, options: SeriesOptions) -> tuple[np.ndarray, list[s
     if "" in labels and len(labels) > 1:
         raise InputError(
             f"{table.place(int(np.argmax(codes == labels.index(''))), column)} is empty, so that "
-            f"row has no group. Fill it in, or give {option('exclude')}."
+            f"row has no group. Fill it in, or leave such rows out with "
+            f"{option('exclude', repr(table.names[column] + '='))}."
         )
     if (listed := listed_groups(table, options)) is not None:
         order = list(

@@ -20,6 +20,7 @@ _STARTS = re.compile(
     r"|^(date|week|period)?from(date)?$"
 )
 _ENDS = re.compile(r"(^|week|wk|month|period|date|wochen)(end|until|to$)|lastday|^w[/.]?e\.?$")
+_YEARS = (1500, 2100)  # between which a time such as 1974.25 is likely a year
 # Evidence on omitted rows. A row after a gap is compared with the geometric mean of its neighbours.
 _FEW = 5  # counts, among which a 0 would be no surprise
 _ENOUGH_GAPS = 3
@@ -37,10 +38,20 @@ class Dating(NamedTuple):
     starts: bool  # whether a row's time marks the start of its interval
     reason: str
     guessed: bool = False  # from the dates alone, so that a level is still taken at its date
+    doubtful: bool = False  # the times look like starts, but nothing says so
 
 
 def names_a_start(name: str) -> bool:
     return bool(_STARTS.search(fold(name)))
+
+
+def _like_starts(timeline: Timeline) -> str:
+    times = timeline.times
+    if times.dtype.kind == "f":
+        years = _YEARS[0] < times[0] < _YEARS[1] and np.any(times % 1)
+        return ", although decimal years usually mark starts" * bool(years)
+    mondays = is_daily(times) and np.all(np.is_busday(times.astype("datetime64[D]"), "Mon"))
+    return ", although weeks seldom end on a Monday" * bool(mondays and len(times) > 1)
 
 
 def dating(timeline: Timeline, name: str, unit: str | None, options: SeriesOptions) -> Dating:
@@ -74,11 +85,9 @@ def dating(timeline: Timeline, name: str, unit: str | None, options: SeriesOptio
         )
     if is_daily(times) and timeline.step == "1 day(s)":
         return Dating(False, "each row is the day that it names")
-    mondays = timeline.step == "7 day(s)" and np.all(
-        np.is_busday(times.astype("datetime64[D]"), weekmask="Mon")
-    )
-    odd = ", although weeks seldom end on a Monday" * bool(mondays)
-    return Dating(False, f"a time is taken to mark its interval's end{odd}" + other.format("start"))
+    odd = "" if options.cumulative else _like_starts(timeline)
+    reason = f"a time is taken to mark its interval's end{odd}" + other.format("start")
+    return Dating(False, reason, doubtful=bool(odd))
 
 
 def row_edges(timeline: Timeline, starts: bool) -> np.ndarray:

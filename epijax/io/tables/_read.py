@@ -130,7 +130,14 @@ def _line_list(times: Times, groups: np.ndarray, width: int, options: SeriesOpti
         counts.starts[0] = counts.starts[0] if first is None else reach[0] - DAY
         counts.ends[-1] = counts.ends[-1] if last is None else reach[1]
     given, dating = counts.bounds.lower.sum(1), Dating(False, f"rows are counted by {bins}")
-    return _Rows(bins.label(every), counts, given < 0, given, {"step": str(bins)}, dating)
+    reading = {"step": str(bins)}
+    if times.unit is None and counts.ends[-1] > reach[1]:
+        latest, end = spell_times(np.array([reach[1], counts.ends[-1]]))
+        reading["last interval"] = (
+            f"taken as complete up to {end}, though the last row is at {latest}. If the list stops "
+            f"earlier, say where with {option('to')}"
+        )
+    return _Rows(bins.label(every), counts, given < 0, given, reading, dating)
 
 
 def _off_grid(found: Located, times: Times, rows: np.ndarray, timeline: Timeline) -> str:
@@ -273,6 +280,7 @@ def _assemble(found: Located, options: SeriesOptions) -> Series:
             rows.dating.guessed and not sums,
             off_grid,
             bool(options.count or sums),
+            rows.dating.reason * rows.dating.doubtful,
         ),
     )
 
