@@ -28,6 +28,7 @@ def test_the_boarding_school_from_a_poor_start(cli, shared):
         assert np.log(estimate["high"] / estimate["low"]) / 3.92 == pytest.approx(error, rel=0.3)
 
 
+@pytest.mark.slow
 def test_the_bundled_series_from_fit_to_forecast(cli, tmp_path):
     found = cli(
         "fit", "outbreak", "--particles", 500, "--out", "fit.json", "--plot", "fit.svg", "--json"

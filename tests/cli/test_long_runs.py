@@ -78,6 +78,7 @@ def wait_for_progress(process, checkpoint):
         time.sleep(0.01)
 
 
+@pytest.mark.slow
 def test_killed_twice_and_resumed(cli, started, tmp_path):
     whole = cli(*RUN, "--out", "whole.nc")
     (tmp_path / "run.nc").write_text("an earlier result")
@@ -98,6 +99,7 @@ def test_killed_twice_and_resumed(cli, started, tmp_path):
         xr.testing.assert_identical(xr.load_dataset("run.nc"), xr.load_dataset("whole.nc"))
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one(cli, started):
     whole = cli(*RUN, "--out", "whole.nc").json
     (out, err), (quiet, _) = (

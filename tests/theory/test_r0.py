@@ -83,6 +83,7 @@ def test_an_endemic_equilibrium_exists_just_when_r0_exceeds_one(r0, size, death)
     assert endemic is None if r0 <= 1 else endemic["S"][0] == pytest.approx(size / r0, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences_under_jit_and_vmap():
     point, unravel = ravel_pytree(system("seir")[0])
 

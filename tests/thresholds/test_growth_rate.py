@@ -95,6 +95,7 @@ def test_the_tuned_estimate_works_under_vmap():
     assert rates.stderr.max() < 0.004
 
 
+@pytest.mark.slow
 def test_gradient_of_noise_on_transmission():
     slope = jax.grad(lambda model: ej.growth_rate(model, key=KEY).value)(system("noisy")[0])
     # The rate is β − λ − μ − σ²/2.

@@ -18,6 +18,7 @@ def exact_threshold(point):
     return optimize.brentq(lambda k: two_groups_rate(point * np.r_[np.ones(6), k, k]), 0.1, 4)
 
 
+@pytest.mark.slow
 def test_the_threshold_and_its_gradient_match_the_closed_form():
     def search(point):
         found = ej.threshold(two_groups(point), "scale:noise_i", (0.1, 4), key=KEY, precision=0.001)

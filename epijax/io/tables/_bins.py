@@ -111,7 +111,8 @@ def summed(bins: Bins, counts: Counts, daily: bool) -> tuple[np.ndarray, Counts]
     places, known = numbers - every[0], ~np.isnan(counts.bounds.lower).all(1)
     if len(np.unique(places)) == len(places) > 1 and np.any(np.diff(places) > 1):
         raise InputError(f"Its rows cover more than {bins} do, and cannot be split.")
-    nominal = bins.end(np.r_[every[0] - 1, every]) + (DAY if dated and not daily else 0)
+    nominal = bins.end(np.r_[every[0] - 1, every])
+    nominal = nominal + DAY if dated and not daily else nominal
     new_ends, width = nominal[1:].copy(), counts.starts.shape[1]
     new_ends[places[known]] = ends[known]  # of which the last stays
     starts = np.repeat(np.r_[nominal[:1], new_ends[:-1]][:, None], width, 1)
