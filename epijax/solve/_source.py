@@ -43,6 +43,8 @@ def source(thing: type | CodeType) -> str | None:
 
 @functools.lru_cache(256)
 def _source(thing: type | CodeType, file: str) -> str | None:
+    if file == "<string>":  # from `exec`, for which Python 3.13 may give the text of `python -c`
+        return None
     try:
         return inspect.getsource(thing)
     except (OSError, TypeError, SyntaxError):
