@@ -63,6 +63,7 @@ def test_the_bundled_series_from_fit_to_forecast(cli, tmp_path):
     assert "not a whole fit file" in cli("simulate", "fit.json", code=2).err
 
 
+@pytest.mark.slow
 def test_a_noise_that_is_not_there_gets_a_one_sided_interval():
     scenario = ej.load_scenario("outbreak")
     quiet, days = scenario.set("transmission", 5e-6).set("noise_i", 0), np.arange(46)

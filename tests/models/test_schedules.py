@@ -97,6 +97,7 @@ def test_bad_schedules(build, message):
         build()
 
 
+@pytest.mark.slow
 def test_seasonal_transmission_in_one_group_grows_as_its_average():
     model = sir(ej.Seasonal(0.8, 7, 1, base=0.9), recruitment=0.1, death_s=0.1, noise_i=0.6)
     rate = ej.growth_rate(model, key=KEY)
