@@ -189,7 +189,8 @@ _FAULTS = (
     "Without infection the population settles to no equilibrium, so there is no disease-free state. "
     "Recruitment needs deaths to balance it, and a constant outflow an inflow at least as large. "
     "Births that outrun deaths need rates that depend only on fractions, such as I / (S + I + R), "
-    "within parts of the population that grow alike.",
+    "within parts of the population that grow alike. If an infected compartment multiplies by "
+    "itself, as bacteria in water may, mark that flow as `infection`.",
     "Infection passes through {}, which the infected fill and which then infects, but `infected` "
     "leaves that out. List it there too.",
     "Infection arises with nobody infected, so there is no disease-free state. Set imported "

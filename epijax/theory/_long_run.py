@@ -170,6 +170,7 @@ def constant(model: AbstractModel) -> Dynamics:
         return dynamics
     warn(
         "The rates are periodic, so the equilibria are those of their averages over a cycle. The "
-        "model itself keeps cycling, and may do so far from them: simulate it to see how."
+        "model itself keeps cycling, maybe far from them or without the infection: simulate it to "
+        "see how."
     )
     return average_over(dynamics, cycle_edges(dynamics, period))
