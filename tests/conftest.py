@@ -30,6 +30,17 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
+# Each compiled program holds memory maps. Linux allows a process 65,530, and past that XLA aborts.
+MOST_MAPS = 40_000
+
+
+@pytest.fixture(autouse=True)
+def release_compiled_code():
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
+
 
 @pytest.fixture
 def shared():
