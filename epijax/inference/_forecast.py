@@ -133,7 +133,8 @@ def _times(
         for column, cells in zip(record.columns, record.cells, strict=True)
     ]
     totals = [gap for gap, cells in zip(gaps, record.cells, strict=True) if cells.gauge.flows]
-    every = max(totals or gaps) if every is None else float(check_positive("every", every))
+    interval = max(totals or gaps)
+    every = interval if every is None else float(check_positive("every", every))
     horizon = float(
         check_positive("horizon", _USUAL_HORIZON * every if horizon is None else horizon)
     )
@@ -145,10 +146,8 @@ def _times(
         raise InputError(
             f"A horizon of {horizon:g} in steps of {every:g} is past the limit of {MAX_TIMES:,} times."
         )
-    count, rows = (
-        max(math.ceil(horizon / every - 1e-6), 1),
-        record.columns[gaps.index(max(totals or gaps))].times,
-    )
+    count = max(math.ceil(horizon / every - 1e-6), 1)
+    rows = record.columns[gaps.index(interval)].times
     months = later_months(rows, calendar, 2 * count) if own_every and rows[-1] == origin else None
     if months is None:
         return origin + every * np.arange(count + 1)

@@ -6,9 +6,8 @@ from epijax._errors import InputError
 from epijax.io.tables._intervals import Counts
 from epijax.io.tables._numbers import Bounds
 from epijax.io.tables._options import SeriesOptions, option
-from epijax.io.tables._timeline import DAY
+from epijax.io.tables._timeline import DAY, MONTHS_IN
 
-_MONTHS = {"month": 1, "year": 12}
 _FIRST_DAY = {"iso": 4, "mmwr": 3}  # of a week, in days from Thursday 1 January 1970
 
 
@@ -47,22 +46,22 @@ class Bins:
         """Of the bin that holds each day, or each time that is a number."""
         if not isinstance(self._interval, str):
             return np.ceil(times / self._interval - 1e-9).astype(np.int64)
-        if self._interval in _MONTHS:
-            return times.astype("datetime64[M]").astype(np.int64) // _MONTHS[self._interval]
+        if self._interval in MONTHS_IN:
+            return times.astype("datetime64[M]").astype(np.int64) // MONTHS_IN[self._interval]
         return (times.astype("datetime64[D]").astype(np.int64) - self._first) // self._days
 
     def end(self, numbers: np.ndarray) -> np.ndarray:
         if not isinstance(self._interval, str):
             return numbers * self._interval
-        if self._interval in _MONTHS:
-            following = ((numbers + 1) * _MONTHS[self._interval]).astype("datetime64[M]")
+        if self._interval in MONTHS_IN:
+            following = ((numbers + 1) * MONTHS_IN[self._interval]).astype("datetime64[M]")
         else:
             following = ((numbers + 1) * self._days + self._first).astype("datetime64[D]")
         return following.astype("datetime64[s]") - DAY
 
     def label(self, numbers: np.ndarray) -> np.ndarray:
         """As a table's own labels are dated: months by their first day, the rest by their last."""
-        return self.end(numbers - 1) + DAY if self._interval in _MONTHS else self.end(numbers)
+        return self.end(numbers - 1) + DAY if self._interval in MONTHS_IN else self.end(numbers)
 
 
 def counted(

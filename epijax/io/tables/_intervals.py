@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from epijax._errors import InputError, warn
+from epijax.io.tables._cells import fold
 from epijax.io.tables._numbers import Bounds
 from epijax.io.tables._options import SeriesOptions, option
-from epijax.io.tables._sheets import fold
 from epijax.io.tables._timeline import DAY, Timeline, is_daily
 
 _STARTS = re.compile(

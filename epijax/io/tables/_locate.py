@@ -7,10 +7,10 @@ import numpy as np
 from epijax._errors import InputError, listing, warn
 from epijax.io._series import LeftOut
 from epijax.io.tables import _layout
+from epijax.io.tables._cells import fold
 from epijax.io.tables._numbers import column_sum, is_number
 from epijax.io.tables._options import SeriesOptions, option
 from epijax.io.tables._row_times import time_columns
-from epijax.io.tables._sheets import fold
 from epijax.io.tables._table import NotHere, Table
 
 _UNSELECTED = "not selected"

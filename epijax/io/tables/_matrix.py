@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from epijax._errors import InputError, blame
+from epijax.io.tables._cells import Sheet, fold
 from epijax.io.tables._long_matrix import find_pairs, named_person, read_pairs
 from epijax.io.tables._numbers import MISSING, decimal_mark, is_number, read_column, read_number
 from epijax.io.tables._options import FileOptions
-from epijax.io.tables._sheets import Sheet, fold, read_sheets
+from epijax.io.tables._sheets import read_sheets
 from epijax.io.tables._table import (
     NotHere,
     Table,

@@ -12,6 +12,7 @@ from epijax._progress import progress
 from epijax.io._series import Cover, LeftOut, Series, off_the_grid, spell_times
 from epijax.io.tables import _groups, _layout
 from epijax.io.tables._bins import Bins, counted, summed
+from epijax.io.tables._cells import MAX_CELLS
 from epijax.io.tables._intervals import (
     Counts,
     Dating,
@@ -26,7 +27,7 @@ from epijax.io.tables._locate import Located, locate
 from epijax.io.tables._numbers import Bounds, decimal_mark, read_column
 from epijax.io.tables._options import SeriesOptions, option
 from epijax.io.tables._row_times import row_times
-from epijax.io.tables._sheets import MAX_CELLS, read_sheets
+from epijax.io.tables._sheets import read_sheets
 from epijax.io.tables._table import first_that_reads, from_memory, make_table, text
 from epijax.io.tables._timeline import DAY, Timeline, is_daily, with_gaps
 from epijax.io.tables._times import Times, read_times
@@ -56,8 +57,8 @@ def _limits(times: np.ndarray, options: SeriesOptions, weeks: Any) -> list[Any]:
     return [None if limit is None else read(name, limit) for name, limit in limits]
 
 
-def _within(times: np.ndarray, options: SeriesOptions, weeks: Any) -> np.ndarray:
-    (first, last), kept = _limits(times, options, weeks), np.ones(len(times), bool)
+def _within(times: np.ndarray, first: Any, last: Any) -> np.ndarray:
+    kept = np.ones(len(times), bool)
     days = times if times.dtype.kind == "f" else times.astype("datetime64[D]")
     kept &= (first is None or days >= first) & (last is None or days <= last)
     if not kept.any():
@@ -119,7 +120,8 @@ def _line_list(times: Times, groups: np.ndarray, width: int, options: SeriesOpti
         )
     days = times.values if times.days is None else times.days
     bins = Bins.of(options, days, times.unit, times.weeks)
-    inside, (first, last) = _within(days, options, times.weeks), _limits(days, options, times.weeks)
+    first, last = _limits(days, options, times.weeks)
+    inside = _within(days, first, last)
     # Days without cases count too, as far as `from` and `to` say that the list reaches.
     reach = np.array([days.min() if first is None else first, days.max() if last is None else last])
     low, high = bins.number(reach)
@@ -229,10 +231,11 @@ def _assemble(found: Located, options: SeriesOptions) -> Series:
         groups, labels = _groups.row_groups(table, options)
     if options.count:
         rows = _line_list(times, groups, len(labels) if labels else 1, options)
+        kept = np.ones(len(rows.times), bool)
     else:
         rows = _reported(found, times, groups, labels, form, options)
+        kept = _within(rows.times, *_limits(rows.times, options, times.weeks))
 
-    kept = rows.given >= 0 if options.count else _within(rows.times, options, times.weeks)
     left_out = found.left_out(form, options)
     if outside := len(table.cells) - int(rows.given[kept].sum()):
         lower, upper = (bound[~kept] for bound in rows.counts.bounds)

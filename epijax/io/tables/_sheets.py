@@ -13,12 +13,10 @@ from typing import Any
 
 from epijax._errors import InputError, unknown
 from epijax.io._files import read_bytes, unicode_encoding
-from epijax.io.tables._cells import MAX_CELLS, Sheet, counted, fold
+from epijax.io.tables._cells import Sheet, counted, fold
 from epijax.io.tables._date_forms import is_date
 from epijax.io.tables._options import FileOptions, option
 from epijax.io.tables._workbooks import workbook_sheets
-
-__all__ = ["MAX_CELLS", "Sheet", "fold", "read_sheets"]
 
 MAX_BYTES = 250 * 10**6
 MAX_UNPACKED = 500 * 10**6

@@ -13,7 +13,7 @@ _MOST_FILLED = 10
 _MOST_ROWS = 10**7  # that filling in every gap may make
 _REGULAR = 0.6  # the share of gaps, or of times, that must keep to a step for the rest to be off it
 _ROUNDING = 0.06  # of a step, in times such as 2020.019
-_MONTHS = {"month": 1, "year": 12}
+MONTHS_IN = {"month": 1, "year": 12}
 
 
 class Timeline(NamedTuple):
@@ -119,7 +119,7 @@ def _by_months(times: np.ndarray, unit: str | None, sparse: bool) -> Timeline | 
         into = times + shift - months.astype(times.dtype)
         days, counts = np.unique(into, return_counts=True)
         usual, numbers = days[counts.argmax()], months.astype(float)
-        enough = counts.max() > 2 or unit in _MONTHS or (counts.max() == 2 and not usual)
+        enough = counts.max() > 2 or unit in MONTHS_IN or (counts.max() == 2 and not usual)
         if not enough or counts.max() < _REGULAR * len(times) or usual >= 28 * DAY:
             continue
         if np.any(into != usual):
@@ -132,7 +132,7 @@ def _by_months(times: np.ndarray, unit: str | None, sparse: bool) -> Timeline | 
         def convert(x: np.ndarray, offset: Any = usual - shift) -> np.ndarray:
             return x.round().astype("datetime64[M]").astype(times.dtype) + offset
 
-        label = _MONTHS.get(unit or "")
+        label = MONTHS_IN.get(unit or "")
         return _timeline(_grid(numbers, 0, sparse, label), label, "month(s)", convert)
     return None
 
