@@ -19,6 +19,12 @@ from .models.builtin._differential_infectivity import (
 from .models.builtin._multigroup_seir import MultigroupSEIR as MultigroupSEIR
 from .models.builtin._multigroup_sir import MultigroupSIR as MultigroupSIR
 from .models.builtin._noisy_transmission_sir import NoisyTransmissionSIR as NoisyTransmissionSIR
+from .models.events._jumps import Jump as Jump
+from .models.events._pulses import Pulse as Pulse
+from .models.latent._ornstein_uhlenbeck import OU as OU
+from .models.latent._ornstein_uhlenbeck import LogOU as LogOU
+from .models.latent._regimes import ByRegime as ByRegime
+from .models.latent._regimes import Regimes as Regimes
 from .models.observations._observe import Observe as Observe
 from .runtime._distribute import checkpoint as checkpoint
 from .solve._outcomes import Outcomes as Outcomes

@@ -145,6 +145,12 @@ def interface():
         ej.Seasonal,
         ej.Spline,
         ej.Covariate,
+        ej.OU,
+        ej.LogOU,
+        ej.ByRegime,
+        ej.Regimes,
+        ej.Jump,
+        ej.Pulse,
     )
     for name in ej.__all__:
         thing = getattr(ej, name)

@@ -31,12 +31,14 @@ Observed = Sequence[AlignedObservation]
 def _path_kernel(options: Any, case: ModelInstance, cells: Observed, begin: Any) -> PathKernel:
     """Whose paths total the flows that `cells` observe."""
     flows = tuple(dict.fromkeys(name for c in cells for name in c.observation_map.flows))
-    stepper = Stepper(Dynamics(case.model, options.structure), options.solver, options.generator)
+    dynamics = Dynamics(case.model, options.structure)
+    stepper = Stepper(dynamics, options.solver, options.generator, options.structure.has_events)
     return PathKernel(stepper, case.initial, begin, flows)
 
 
 def _has_one_motion(structure: Structure) -> bool:
-    return sum(driver.size for _, driver in structure.channels) == 1
+    plain = structure.is_diffusion and not structure.motions
+    return plain and sum(driver.size for _, driver in structure.channels) == 1
 
 
 @stored_as("propagator", "grid solver structure size generator")
@@ -58,7 +60,7 @@ class Propagator(eqx.Module):
         rows = 1 if _has_one_motion(structure) else None
         fused = is_fused(kernel, not is_eager((case, steps.grid)), rows)
         layout, blocks = cut_into_blocks(
-            steps, size, size * structure.width // _LONGER_BLOCKS, True, fused
+            steps, size, size * kernel.draws.width // _LONGER_BLOCKS, True, fused
         )
         return Propagator(steps.grid, solver, blocks, structure, layout, generator)
 

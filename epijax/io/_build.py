@@ -6,11 +6,13 @@ from typing import Any
 from epijax.core._errors import InputError, unknown
 from epijax.io._custom import build_custom
 from epijax.io._schema import Document
+from epijax.models._dynamics import Dynamics
 from epijax.models._model import AbstractModel
 from epijax.models.builtin._differential_infectivity import DifferentialInfectivity
 from epijax.models.builtin._multigroup_seir import MultigroupSEIR
 from epijax.models.builtin._multigroup_sir import MultigroupSIR
 from epijax.models.builtin._noisy_transmission_sir import NoisyTransmissionSIR
+from epijax.models.latent._processes import is_regimes, random_parameters
 
 MODELS: dict[str, type[AbstractModel]] = {
     "multigroup-sir": MultigroupSIR,
@@ -29,11 +31,18 @@ def build_model(
     if (document.model == CUSTOM) != (document.structure is not None):
         raise InputError(f'[structure] and model = "{CUSTOM}" go together: give both, or neither.')
     demographic = document.demographic_noise
+    regimes = values["regimes"] if document.regimes else None
+    values = {name: value for name, value in values.items() if not is_regimes(value)}
+    for name in random_parameters(values).keys() & document.initial.keys():
+        raise InputError(
+            f"[initial]: {name} is a parameter. Start its process under [parameters.{name}], as in "
+            "log_ou = { reversion = 1, volatility = 1, initial = 0 }, or its regime under [regimes]."
+        )
     if document.structure is not None:
-        return build_custom(document.structure, values, document.initial, labels, demographic)
+        return build_custom(document, values, labels, regimes)
     kind: Any = MODELS[document.model]
     arguments = inspect.signature(kind.__init__).parameters
-    names = [name for name in arguments if name not in ("self", "demographic_noise")]
+    names = [name for name in arguments if name not in ("self", "demographic_noise", "regimes")]
     if "demographic_noise" in values:
         raise InputError("demographic_noise belongs at the top of the file, above [parameters].")
     for name in values:
@@ -47,4 +56,7 @@ def build_model(
             f"{document.model} is in fractions of the population, and demographic noise needs "
             "counts. Write it as a custom model with a population size."
         )
-    return kind(**values | ({"demographic_noise": True} if demographic else {}))
+    model = kind(**values, regimes=regimes, **({"demographic_noise": True} if demographic else {}))
+    if random_parameters(values):
+        Dynamics.of(model)
+    return model

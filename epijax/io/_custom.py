@@ -1,54 +1,37 @@
 """From a scenario's `[structure]` to a model."""
 
+import re
 from collections import Counter
 from typing import Any
 
-from pydantic import Field
-
+from epijax.core._calendar import Calendar
 from epijax.core._checks import as_array
 from epijax.core._errors import InputError, error_context, listing, unknown
-from epijax.io._sections import PositiveNumber, Section, validate
-from epijax.models._flows import Flow
+from epijax.io._schema import Document
+from epijax.io._structure_section import StructureSection, TermReader, read_structure
+from epijax.models._dynamics import Dynamics
+from epijax.models._outline import MAX_EVENTS
 from epijax.models._parameters import parameter, shape_of
 from epijax.models._schedules import Clock
-from epijax.models._structure import describe
 from epijax.models.expressions._checks import check_slopes, check_start
 from epijax.models.expressions._custom import CustomModel
 from epijax.models.expressions._expression import TIME
-from epijax.models.expressions._parser import check_name, parse_expression
-from epijax.models.expressions._spec import ModelSpec, Term, WrittenFlow
+from epijax.models.expressions._parser import check_name
+from epijax.models.expressions._spec import ModelSpec
+from epijax.models.latent._regimes import Regimes
+from epijax.models.noise._motions import check_pairs
 
 MAX_COMPARTMENTS = 500
 MAX_FLOWS = 2000
-MAX_TEXT = 200_000
-
-
-class FlowSection(Section):
-    name: str | None = None
-    source: str | None = Field(None, alias="from")
-    to: str | None = None
-    rate: str | float | None = None
-    inflow: str | float | None = None
-    noise: str | float | None = None
-    infection: bool = False
-
-
-class StructureSection(Section):
-    compartments: list[str]
-    infected: list[str]
-    flows: list[FlowSection]
-    noise: dict[str, str | float] = Field(default_factory=dict)
-    ungrouped: list[str] = Field(default_factory=list)
-    period: PositiveNumber | None = None
+_OF_A_TABLE = re.compile(r"(correlation|(jumps|pulses)\[\d+\])\.")
 
 
 def _check_limits(section: StructureSection) -> None:
-    sources = [s for flow in section.flows for s in (flow.rate, flow.inflow, flow.noise)]
-    text = sum(len(s) for s in [*sources, *section.noise.values()] if isinstance(s, str))
     for what, count, limit in [
         ("compartments", len(section.compartments), MAX_COMPARTMENTS),
         ("flows", len(section.flows), MAX_FLOWS),
-        ("characters of expressions", text, MAX_TEXT),
+        ("jumps", len(section.jumps), MAX_EVENTS),
+        ("pulses", len(section.pulses), MAX_EVENTS),
     ]:
         if count > limit:
             raise InputError(
@@ -96,34 +79,34 @@ def _count_groups(labels: list[str] | None, shapes: dict[str, tuple[int, ...]]) 
     return groups
 
 
-def _term(owner: str, part: Any, source: str | float, names: dict[str, None]) -> Term:
-    text = repr(source)
-    place = f"{owner}, {part} = {text if len(text) <= 80 else text[:79] + '…'}"
-    with error_context(place):
-        return Term(place, part, parse_expression(source, names))
+def _motions(section: StructureSection, groups: int) -> tuple[tuple[str, int], ...]:
+    names = [*section.brownian, *section.brownian_by_group]
+    for name, count in Counter(names).items():
+        if count > 1 or not name.isidentifier():
+            raise InputError(
+                f"structure.brownian: {name!r:.60} must be listed once, and be named by letters, "
+                "digits and _."
+            )
+    return tuple((name, 1 if name in section.brownian else groups) for name in names)
 
 
-def _flow(index: int, flow: FlowSection, names: dict[str, None]) -> WrittenFlow:
-    stated = {part: getattr(flow, part) for part in ("rate", "inflow", "noise")}
-    stated = {part: source for part, source in stated.items() if source is not None}
-    with error_context(f"structure.flows[{index}]"):
-        if flow.name is not None and not flow.name.strip():
-            raise InputError("Its name is empty. Give one, or leave `name` out.")
-        outline: dict[str, Any] = dict.fromkeys(stated, 0.0)
-        label = Flow(flow.source, flow.to, name=flow.name, **outline).label
-    terms = tuple(_term(f"Flow {label}", part, source, names) for part, source in stated.items())
-    return WrittenFlow(flow.source, flow.to, flow.name, flow.infection, terms)
+def _check_motions(spec: ModelSpec) -> None:
+    pairs = [pair for pair, _ in spec.correlation]
+    if len(set(pairs)) < len(pairs):
+        raise InputError("structure.correlation gives one pair twice. Keep one of them.")
+    check_pairs(dict.fromkeys(pairs, 0), dict(spec.brownian))
+    if spec.brownian and not any(term.motion for term in spec.terms()):
+        first = spec.brownian[0][0]
+        raise InputError(
+            "structure.brownian names motions, but no noise uses one, so each has a motion of its "
+            f'own. Write a noise as a table, such as {{ {first} = "sigma" }}, or leave brownian out.'
+        )
 
 
 def _check_use(spec: ModelSpec, values: dict[str, Any], period: float | None) -> set[str]:
-    """The names that expressions use, once nothing is left idle or used out of place."""
-    for _, term in spec.noise:
-        if inside := [name for name, _ in spec.sizes if name in term.expression.names]:
-            raise InputError(
-                f"{term.place}: the intensity σ of σX dW cannot depend on a compartment "
-                f"({listing(inside)}). Give σ alone, or put the noise on a flow."
-            )
+    """The names that expressions use, once nothing is left idle."""
     used = {name for term in spec.terms() for name in term.expression.names}
+    used |= {pulse.times for pulse in spec.pulses if pulse.times}
     if idle := [name for name in values if name not in used]:
         raise InputError(
             f"parameters: no expression uses {listing(idle)}. Use or remove what is named."
@@ -136,10 +119,13 @@ def _check_use(spec: ModelSpec, values: dict[str, Any], period: float | None) ->
 
 
 def build_custom(
-    structure: dict, values: dict, initial: dict, labels: list[str] | None, demographic_noise: bool
+    document: Document, values: dict, labels: list[str] | None, regimes: Regimes | None
 ) -> CustomModel:
-    """The model that `structure` states, checked at the `initial` state."""
-    section = validate(StructureSection, structure, prefix="structure")
+    """The model that the document's `[structure]` states, checked at its initial state."""
+    section, initial = read_structure(document.structure or {}), document.initial
+    # A knob that has been turned overrules the number in its table.
+    turned = {name: value for name, value in values.items() if _OF_A_TABLE.match(name)}
+    values = {name: value for name, value in values.items() if name not in turned}
     _check_limits(section)
     _check_names(section, values)
     with error_context("[initial]"):
@@ -155,27 +141,38 @@ def build_custom(
         | {f"initial.{name}": shape for name, shape in starts.items() if name not in single},
     )
 
-    names = dict.fromkeys([*values, *section.compartments])
+    read = TermReader(
+        list(values), section.compartments, Calendar(document.start, document.time_unit)
+    )
     spec = ModelSpec(
         sizes=tuple((name, 1 if name in single else groups) for name in section.compartments),
         infected=tuple(section.infected),
         groups=groups,
-        flows=tuple(_flow(index, flow, names) for index, flow in enumerate(section.flows)),
+        flows=tuple(read.flow(index, flow) for index, flow in enumerate(section.flows)),
         noise=tuple(
-            (name, _term(f"Compartment {name}", "noise", source, names))
+            (name, term)
             for name, source in section.noise.items()
+            for term in read.noise(f"Compartment {name}", source)
         ),
+        brownian=_motions(section, groups),
+        correlation=tuple(read.correlation(*entry) for entry in section.correlation.items()),
+        stratonovich=section.calculus == "stratonovich",
+        jumps=tuple(read.jump(index, jump) for index, jump in enumerate(section.jumps)),
+        pulses=tuple(read.pulse(index, pulse) for index, pulse in enumerate(section.pulses)),
     )
+    _check_motions(spec)
+    values = values | read.numbers | turned
     used = _check_use(spec, values, section.period)
     # Pyright takes Equinox's abstract variables for arguments.
     model = CustomModel(
-        parameters={n: parameter(n, value, shapes[n], signed=True) for n, value in values.items()},
+        parameters={n: parameter(n, x, shape_of(n, x), signed=True) for n, x in values.items()},
         clock=Clock() if TIME in used else None,  # pyright: ignore[reportCallIssue]
         spec=spec,
-        demographic_noise=demographic_noise,
+        demographic_noise=document.demographic_noise,
         period=section.period,
+        regimes=regimes,
     )
-    describe(model)
+    Dynamics.of(model)
     with error_context("[initial]"):
         state = model.state(initial)
     check_start(spec, model.parameters, section.period, state)

@@ -14,12 +14,21 @@ from epijax.io._files import read_bytes, unicode_encoding
 from epijax.io._output import jsonable
 from epijax.io._schema import FORMAT, Document
 from epijax.models._knobs import ModelInstance
-from epijax.models._schedules import AbstractSchedule, Seasonal, schedules
+from epijax.models._schedules import AbstractSchedule, layers
 from epijax.models.expressions._custom import CustomModel
+from epijax.models.latent._ornstein_uhlenbeck import OU
+from epijax.models.latent._processes import chain
+from epijax.models.latent._regimes import ByRegime
 
 FIT_FORMAT = 1
 MAX_BYTES = 500 * 10**6
 _KEY = "epijax_fit"
+_PARTS = {
+    "seasonal": ("amplitude", "period", "peak"),
+    "by_regime": ByRegime.knobs,
+    "log_ou": OU.knobs,
+    "ou": OU.knobs,
+}
 
 
 def is_fit_file(path: Path) -> bool:
@@ -69,13 +78,21 @@ def _written(value: Any) -> Any:
     """A parameter as a scenario states it."""
     if not isinstance(value, AbstractSchedule):
         return value if isinstance(value, str) else np.asarray(value).tolist()
-    layers: list[Any] = schedules(value)
-    table = {"base": _written(layers[-1].base)}
-    for layer in layers:
-        seasonal = isinstance(layer, Seasonal)
-        parts = ("amplitude", "period", "peak") if seasonal else ("times", "values")
-        table[layer.kind] = {part: _written(getattr(layer, part)) for part in parts}
+    table = {"base": _written(layers(value)[-1].base)}
+    for layer in layers(value):
+        parts = _PARTS.get(layer.kind, ("times", "values"))
+        found = {part: getattr(layer, part) for part in parts}
+        found = {part: _written(x) for part, x in found.items() if x is not None}
+        table[layer.kind] = found["values"] if isinstance(layer, ByRegime) else found
     return table
+
+
+def _can_be_written(value: Any) -> bool:
+    """In a scenario X is added last, and no schedule is held."""
+    inner = layers(value)[1:]
+    return not any(isinstance(x, OU) for x in inner) and all(
+        x.pinned is None for x in layers(value)
+    )
 
 
 def as_document(case: ModelInstance, source: Document | None, **top: Any) -> dict[str, Any] | None:
@@ -90,13 +107,20 @@ def as_document(case: ModelInstance, source: Document | None, **top: Any) -> dic
     elif type(model) in kinds:
         arguments = list(inspect.signature(type(model).__init__).parameters)[1:]
         name = kinds[type(model)]
-        stated = {key: getattr(model, key) for key in arguments if key != "demographic_noise"}
+        stated = {
+            key: getattr(model, key)
+            for key in arguments
+            if key not in ("demographic_noise", "regimes")
+        }
     else:
         return None
     parts = [*stated.values(), *(part for o in observe for part in (o.of, o.distribution))]
     code = any(callable(part) and not isinstance(part, AbstractSchedule) for part in parts)
-    if code or any(layer.pinned is not None for layer in schedules(model)):
+    if code or not all(map(_can_be_written, [*stated.values(), getattr(model, "clock", None)])):
         return None
+    if (regimes := chain(model)) is not None:
+        start = {} if regimes.initial is None else {"initial": regimes.initial}
+        top = top | {"regimes": {"rates": _written(regimes.rates)} | start}
     kept = source.model_dump(mode="json", by_alias=True, exclude_unset=True) if source else {}
     reading = kept.get("observe") or [{}] * len(observe)
     return {key: kept[key] for key in ("structure", "simulate", "data", "fit") if key in kept} | {

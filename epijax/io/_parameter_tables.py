@@ -1,4 +1,4 @@
-"""Parameters that a scenario gives as tables: from a contact matrix, or changing in time."""
+"""Parameters that a scenario gives as tables: from a contact matrix, changing in time, or random."""
 
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,9 @@ from epijax.core._errors import InputError, error_context, unknown, warn
 from epijax.io._schema import ContactsSection, CovariateSection, Document, ScheduleSection
 from epijax.io._sections import validate
 from epijax.io._series import spans_gap
-from epijax.models._schedules import Covariate, Seasonal, Spline, Steps
+from epijax.models._schedules import Covariate, Seasonal, Spline, Steps, layers
+from epijax.models.latent._ornstein_uhlenbeck import OU, LogOU
+from epijax.models.latent._regimes import ByRegime, Regimes
 
 
 def _from_contacts(
@@ -80,8 +82,37 @@ def _scheduled(base: Any, section: ScheduleSection, folder: Path, calendar: Cale
     return base
 
 
+def _random(base: Any, section: ScheduleSection) -> Any:
+    if section.by_regime is not None:
+        base = ByRegime(section.by_regime, base)
+    stated = [(kind, x) for kind, x in [(LogOU, section.log_ou), (OU, section.ou)] if x is not None]
+    if section.initial is not None and (len(stated) != 1 or stated[0][1].initial is not None):
+        raise InputError(
+            "`initial` is where the X of a log_ou or ou starts. Put it in that table, once."
+        )
+    for kind, part in stated:
+        start = section.initial if part.initial is None else part.initial
+        base = kind(part.reversion, part.volatility, base, start)
+    return base
+
+
+def _regimes(document: Document, values: dict[str, Any]) -> dict[str, Regimes]:
+    if document.regimes is None:
+        return {}
+    if "regimes" in values:
+        raise InputError("parameters: 'regimes' names the Markov chain here. Rename the parameter.")
+    if not any(isinstance(layer, ByRegime) for layer in layers(values)):
+        raise InputError(
+            "No parameter has `by_regime`, so [regimes] would do nothing. Leave it out."
+        )
+    return {"regimes": Regimes(document.regimes.rates, document.regimes.initial)}
+
+
 def resolve_parameters(document: Document, folder: Path) -> tuple[dict[str, Any], list[str] | None]:
-    """The parameters with their files read, and the group labels: those stated, or else the files'."""
+    """The parameters with their files read, and the group labels: those stated, or else the files'.
+
+    A Markov chain is among the parameters, as "regimes".
+    """
     values, labels = dict(document.parameters), document.groups
     keys = [*ScheduleSection.model_fields, *ContactsSection.model_fields]
     for name, table in document.parameters.items():
@@ -108,5 +139,5 @@ def resolve_parameters(document: Document, folder: Path) -> tuple[dict[str, Any]
             labels = labels or found
         with error_context(place):
             calendar = Calendar(document.start, document.time_unit)
-            values[name] = _scheduled(base, section, folder, calendar)
-    return values, labels
+            values[name] = _random(_scheduled(base, section, folder, calendar), section)
+    return values | _regimes(document, values), labels

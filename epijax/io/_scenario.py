@@ -18,7 +18,7 @@ from epijax.io._fit_file import is_fit_file, read_fit_file
 from epijax.io._misaligned import warn_of_misalignment
 from epijax.io._parameter_tables import resolve_parameters
 from epijax.io._schema import Document, check_document, parse
-from epijax.models._knobs import ModelInstance, parameters, stated_parameter
+from epijax.models._knobs import ModelInstance, owner, parameters, stated_parameter
 from epijax.models._model import AbstractModel
 from epijax.models._state import State
 from epijax.models._structure import describe
@@ -59,7 +59,7 @@ class Scenario:
         parsed = case.knob(knob)
         model, initial, observe = case.with_knob(parsed, value)
         # Building anew checks the values, and lets a default follow the parameter it comes from.
-        names = {name.partition(".")[0] for name, _ in parsed.entries if name in parameters(model)}
+        names = {owner(model, name) for name, _ in parsed.entries if name in parameters(model)}
         stated = self._stated | {name: stated_parameter(model, name) for name in names}
         model = build_model(self._document, stated, list(self.groups) if self.groups else None)
         return dataclasses.replace(

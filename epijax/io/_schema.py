@@ -51,12 +51,27 @@ class CovariateSection(SeriesOptions):
     values: list[Any] | None = None
 
 
+class ProcessSection(Section):
+    reversion: float | list[float]
+    volatility: float | list[float]
+    initial: float | list[float] | None = None
+
+
+class RegimesSection(Section):
+    rates: list[list[float]]
+    initial: int | None = None
+
+
 class ScheduleSection(Section):
     base: Any = 1.0
     steps: KnotsSection | None = None
     spline: KnotsSection | None = None
     seasonal: SeasonalSection | None = None
     covariate: CovariateSection | None = None
+    by_regime: list[Any] | None = None
+    log_ou: ProcessSection | None = None
+    ou: ProcessSection | None = None
+    initial: float | list[float] | None = None  # of its one process
 
 
 class ObserveSection(Section):
@@ -87,6 +102,7 @@ class Document(Section):
     demographic_noise: bool = False
     structure: dict[str, Any] | None = None
     parameters: dict[str, Any] = Field(default_factory=dict)
+    regimes: RegimesSection | None = None
     initial: dict[str, Any]
     simulate: SimulateSection = SimulateSection()
     data: SeriesOptions = SeriesOptions()

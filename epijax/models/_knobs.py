@@ -16,11 +16,14 @@ from epijax.core._errors import InputError, unknown
 from epijax.models._model import AbstractModel
 from epijax.models._schedules import AbstractSchedule, Clock
 from epijax.models._state import State
-from epijax.models._support import Support
+from epijax.models._support import POSITIVE, Support
+from epijax.models.latent._regimes import Regimes
 from epijax.models.observations._observe import Observe
 from epijax.runtime.checkpoint._schema import stored_as
 
-_ENTRY = re.compile(r"\s*([^\W\d][\w.]*)\s*(?:\[\s*(\d{1,9}(?:\s*,\s*\d{1,9})*)\s*\])?\s*")
+_ENTRY = re.compile(
+    r"\s*([^\W\d](?:[\w.]|\[\d{1,9}\](?=\.))*)\s*(?:\[\s*(\d{1,9}(?:\s*,\s*\d{1,9})*)\s*\])?\s*"
+)
 _OUTER_COMMA = re.compile(r",(?![^\[]*\])")
 _SCALE = "scale:"
 INITIAL = "initial."
@@ -35,7 +38,9 @@ def _stated(model: AbstractModel) -> dict[str, Any]:
     for field in dataclasses.fields(model):
         if not field.metadata.get("static"):
             value = getattr(model, field.name)
-            found |= value if isinstance(value, dict) else {field.name: value}
+            found |= (
+                value if isinstance(value, dict) else {} if value is None else {field.name: value}
+            )
     return found
 
 
@@ -43,15 +48,22 @@ def stated_parameter(model: AbstractModel, name: str) -> Any:
     return _stated(model)[name]
 
 
+def owner(model: AbstractModel, knob_name: str) -> str:
+    """The parameter that holds what a knob names."""
+    return knob_name if knob_name in _stated(model) else knob_name.partition(".")[0]
+
+
 def _named(model: AbstractModel) -> Iterator[tuple[str, Any, Support]]:
     """A scheduled parameter's own name means its base value."""
     declared = {field.name: field.metadata.get("support") for field in dataclasses.fields(model)}
     for name, value in _stated(model).items():
         support = declared.get(name) or Support()
+        if isinstance(value, Regimes):
+            yield f"{name}.rates", value.rates, POSITIVE
         while isinstance(value, AbstractSchedule) and not isinstance(value, Clock):
             for part in value.knobs:
                 own = value._supports().get(part, support)
-                yield f"{name}.{value.kind}.{part}", getattr(value, part), own
+                yield f"{name}.{value._knob_name(part)}", getattr(value, part), own
             value = value.base
         yield name, value, support
 

@@ -27,7 +27,16 @@ class AbstractModel(AbstractStatement):
     - `flows` and `compartment_noise`.
 
     It may also set `demographic_noise = True`, for noise √flux dW on every flow, and a fixed `period`
-    if rates that it writes in `t` repeat. A field that holds a schedule is an array within `flows`.
+    if rates that it writes in `t` repeat. A field that holds a schedule is an array within `flows`,
+    as is one that holds a random parameter.
+
+    For other noise it may state:
+
+    - `brownian`: the names of Brownian motions that noises share, or a mapping from each name to its
+      number of groups;
+    - a method `correlation(t)`, which gives a dict such as `{("W", "B"): rho}`;
+    - `calculus = "stratonovich"`;
+    - `levy_jumps` and `exact_pulses`.
     """
 
     def state(self, values: Mapping[str, ArrayLike | Sequence[float]]) -> State:

@@ -20,7 +20,7 @@ from jax.extend.core import Literal
 from jaxtyping import Array
 
 from epijax.core._tracing import float_type
-from epijax.models._flows import Flow
+from epijax.models._flows import Flow, by_motion
 from epijax.models._schedules import resolve
 from epijax.models._state import State
 from epijax.models._statement import AbstractStatement
@@ -97,7 +97,11 @@ def _poles(tree: Any, leaves: tuple, structure: Structure, dtype: np.dtype) -> t
         filled = (leaf if a is None else a for a, leaf in zip(arrays, leaves, strict=True))
         flows = resolve(tree.unflatten(filled), t).flows(t, x)
         parts = [(None, None) if f.rate is None else (f.rate, f.noise) for f in flows]
-        return [0.0 if part is None else part for pair in parts for part in pair]
+        return [
+            functools.reduce(jnp.add, list(by_motion(part).values()) or [0.0])
+            for pair in parts
+            for part in pair
+        ]
 
     x = {name: jax.ShapeDtypeStruct((size,), dtype) for name, size in structure.sizes.items()}
     arrays = [leaf if isinstance(leaf, jax.ShapeDtypeStruct) else None for leaf in leaves]
@@ -144,7 +148,7 @@ def regular(flow_at: Callable[[Array], Flow], source: Array, pole: Answer) -> Fl
         grows = abs(later) > abs(value) * _LEVEL
         return jnp.where(empty, jnp.where(grows, unbounded, bounded), amount)
 
-    noise = None if near.noise is None else absolute(near.noise, nearer.noise)
+    noise = jax.tree.map(absolute, near.noise, nearer.noise)
     return dataclasses.replace(
         near, rate=None, inflow=absolute(near.rate, nearer.rate), noise=noise
     )

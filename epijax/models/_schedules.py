@@ -1,6 +1,7 @@
 """Parameters that change in time. Each is a `base` value times a profile."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
@@ -30,6 +31,7 @@ class AbstractSchedule(eqx.Module):
     knobs: eqx.AbstractClassVar[tuple[str, ...]]
     base: eqx.AbstractVar[Any]
     pinned: eqx.AbstractVar[Float[Array, ""] | None]
+    _random: ClassVar[bool] = False  # whether it follows a process of `models/latent`, and not time
 
     @abc.abstractmethod
     def _profile(self, t: Time, h: Time | None) -> Array:
@@ -42,11 +44,17 @@ class AbstractSchedule(eqx.Module):
         """Of those of its `knobs` that do not just share the support of the whole parameter."""
         return {}
 
+    def _knob_name(self, part: str) -> str:
+        return f"{self.kind}.{part}"
+
+    def _combine(self, base: Array, profile: Array) -> Array:
+        return base * profile
+
     def __call__(self, t: Time, h: Time | None = None) -> Array:
         """The parameter's value at time `t`."""
         profile = self._profile(t, h) if self.pinned is None else self._profile(self.pinned, None)
         base = self.base(t, h) if isinstance(self.base, AbstractSchedule) else self.base
-        return base * profile
+        return self._combine(base, profile)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -55,12 +63,12 @@ class AbstractSchedule(eqx.Module):
     def check(self, name: str, signed: bool) -> None:
         if not isinstance(self.base, AbstractSchedule):
             check_values(name, self.base, signed)
-        elif any(layer.kind == self.kind for layer in schedules(self.base)):
+        elif any(layer.kind == self.kind for layer in layers(self.base)):
             raise InputError(f"{name} has two schedules of the kind {self.kind}. Merge them.")
         self._check_profile(f"{name}.{self.kind}", signed)
 
 
-def _base(base: Any) -> Any:
+def as_base(base: Any) -> Any:
     return base if isinstance(base, AbstractSchedule) else jnp.asarray(as_array("base", base))
 
 
@@ -115,7 +123,7 @@ class Steps(AbstractSchedule):
 
     def __init__(self, times: Any, values: Any, base: Any = 1.0) -> None:
         self.times, self.values = _series(self.kind, times, values, 1)
-        self.base, self.pinned = _base(base), None
+        self.base, self.pinned = as_base(base), None
 
     def _supports(self) -> dict[str, Support]:
         return {"times": Support(ordered=True)}
@@ -148,7 +156,7 @@ class Seasonal(AbstractSchedule):
             raise InputError(f"seasonal.period must be one fixed number above 0, not {period}.")
         self.amplitude = shaped("seasonal.amplitude", amplitude, ())
         self.peak, self.period = shaped("seasonal.peak", peak, (), signed=True), float(length)
-        self.base, self.pinned = _base(base), None
+        self.base, self.pinned = as_base(base), None
 
     def _supports(self) -> dict[str, Support]:
         return {"amplitude": Support(True, high=1), "peak": Support(period=self.period)}
@@ -183,7 +191,7 @@ class Spline(AbstractSchedule):
 
     def __init__(self, times: Any, values: Any, base: Any = 1.0) -> None:
         self.times, self.values = _series(self.kind, times, values, 0)
-        self.base, self.pinned = _base(base), None
+        self.base, self.pinned = as_base(base), None
         if not 2 <= len(self.times) <= _MOST_KNOTS:
             raise InputError(f"A spline takes 2 to {_MOST_KNOTS} times. For more, use a covariate.")
         # Matching second derivatives at the inner knots makes the slopes linear in the values.
@@ -236,7 +244,7 @@ class Covariate(AbstractSchedule):
 
     def __init__(self, times: Any, values: Any, base: Any = 1.0) -> None:
         self.times, self.values = _series(self.kind, times, values, 0)
-        self.base, self.pinned = _base(base), None
+        self.base, self.pinned = as_base(base), None
         if len(self.times) < 2:
             raise InputError("A covariate needs values at two times or more.")
 
@@ -269,34 +277,48 @@ class Clock(AbstractSchedule):
         """There is nothing that could be wrong."""
 
 
-def _is_schedule(leaf: Any) -> bool:
+def is_schedule(leaf: Any) -> bool:
     return isinstance(leaf, AbstractSchedule)
 
 
+def layers(tree: PyTree) -> list[AbstractSchedule]:
+    """Every schedule and random process in `tree`, those inside others too."""
+    outer = filter(is_schedule, jax.tree.leaves(tree, is_leaf=is_schedule))
+    return [layer for schedule in outer for layer in (schedule, *layers(schedule.base))]
+
+
 def schedules(tree: PyTree) -> list[AbstractSchedule]:
-    """Every schedule in `tree`, those inside others too."""
-    outer = filter(_is_schedule, jax.tree.leaves(tree, is_leaf=_is_schedule))
-    return [layer for schedule in outer for layer in (schedule, *schedules(schedule.base))]
+    """Those of the `layers` that follow the time."""
+    return [layer for layer in layers(tree) if not layer._random]
+
+
+def map_layers(change: Callable[[Any], Any], tree: T) -> T:
+    """`tree` with each of its `layers` changed."""
+
+    def visit(leaf: Any) -> Any:
+        if not is_schedule(leaf):
+            return leaf
+        if is_schedule(leaf.base):
+            leaf = eqx.tree_at(lambda s: s.base, leaf, visit(leaf.base))
+        return change(leaf)
+
+    return jax.tree.map(visit, tree, is_leaf=is_schedule)
 
 
 def resolve(tree: T, t: Time, h: Time | None = None) -> T:
     """`tree` with each schedule replaced by its value at `t`, or over the step `h` from there."""
-    return jax.tree.map(lambda x: x(t, h) if _is_schedule(x) else x, tree, is_leaf=_is_schedule)
+    return jax.tree.map(lambda x: x(t, h) if is_schedule(x) else x, tree, is_leaf=is_schedule)
 
 
 def pin(tree: T, t: Any, which: Any = lambda schedule: True) -> T:
     """`tree` with its schedules held at time `t`. They stay schedules, so their knobs remain."""
 
-    def hold(leaf: Any) -> Any:
-        if not _is_schedule(leaf):
-            return leaf
-        if _is_schedule(leaf.base):
-            leaf = eqx.tree_at(lambda s: s.base, leaf, hold(leaf.base))
-        if leaf.pinned is None and which(leaf):
-            leaf = eqx.tree_at(lambda s: s.pinned, leaf, t, is_leaf=lambda x: x is None)
-        return leaf
+    def hold(layer: AbstractSchedule) -> AbstractSchedule:
+        if layer._random or layer.pinned is not None or not which(layer):
+            return layer
+        return eqx.tree_at(lambda s: s.pinned, layer, t, is_leaf=lambda x: x is None)
 
-    return jax.tree.map(hold, tree, is_leaf=_is_schedule)
+    return map_layers(hold, tree)
 
 
 def check_covered(tree: PyTree, start: Any, end: Any) -> None:

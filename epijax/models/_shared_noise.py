@@ -36,17 +36,20 @@ def _uses(dynamics: Dynamics) -> dict[str, Bool[Array, " channels"]]:
 def shared_intensities(model: AbstractModel) -> list[str]:
     """A warning for each parameter that is the intensity of several independent noises."""
     model, structure = detach(model), describe(model)
-    places = [effect.edge.label for effect in structure.effects]
-    if sum(effect.smooth for effect in structure.effects) < 2 or not is_eager(model):
+    places = [effect.edge.label if effect.driven_by is None else "" for effect in structure.effects]
+    if sum(e.smooth and e.driven_by is None for e in structure.effects) < 2 or not is_eager(model):
         return []
     uses = {
-        name: [place for place, used in zip(places, np.asarray(row), strict=False) if used]
+        name: [
+            place for place, used in zip(places, np.asarray(row), strict=False) if used and place
+        ]
         for name, row in _uses(Dynamics(model, structure)).items()
     }
     return [
         f"The noises on {listing(shared)} share the intensity {name}, but are taken as independent: "
         "each has a Brownian motion of its own. If one motion should drive them all, as papers often "
-        "mean, the results differ. If they are independent, give each an intensity of its own."
+        "mean, the results differ: name it under `brownian`. If they are independent, give each an "
+        "intensity of its own."
         for name, shared in uses.items()
         if len(shared) > 1
     ]

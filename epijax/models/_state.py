@@ -1,10 +1,11 @@
 """A model's state, and sums over its groups.
 
-A state is a dict, as diffrax's solvers get it from users. Its entries are of three kinds:
+A state is a dict, as diffrax's solvers get it from users. Its entries are of four kinds:
 
 - a compartment, under its name;
 - a *total*, under the name of a flow, which counts what has passed along it;
-- an *increment*, under CHANGE and a compartment's name, which sums that compartment's changes.
+- an *increment*, under CHANGE and a compartment's name, which sums that compartment's changes;
+- a *latent* entry, under LATENT and a name, which a step sets: the value of a random process, say.
 
 Only compartments are needed. A step brings the others up to date if they are there.
 """
@@ -26,6 +27,9 @@ State = dict[str, Vector]
 Time = Scalar | float
 
 CHANGE = "change:"
+LATENT = "latent:"
+# A total that is 0, and whose derivative is that of the log-probability of the path's events.
+SCORE = "score:"
 
 # Up to this many groups, sums written out term by term fuse with their neighbours, and beat a
 # matrix product or a reduction.
@@ -49,6 +53,10 @@ def total(x: Float[Array, " groups"]) -> Float[Array, " 1"]:
     if x.shape[0] > _WRITTEN_OUT:
         return jnp.sum(x, keepdims=True)
     return sum((x[j : j + 1] for j in range(1, x.shape[0])), x[:1])
+
+
+def latent_entries(y: State) -> State:
+    return {name: x for name, x in y.items() if name.startswith(LATENT)}
 
 
 def add_to(y: State, name: str | None, amount: Vector) -> None:

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 
-from epijax.models._flows import Flow, Noise, PerGroup
+from epijax.models._flows import Flow, Intensity, Noise
 from epijax.models._state import State, Time
+from epijax.models.events._jumps import Jump
+from epijax.models.events._pulses import Pulse
 
 
 class AbstractStatement(eqx.Module):
@@ -23,5 +25,18 @@ class AbstractStatement(eqx.Module):
         """The flows at time `t`, where `x[name]` holds a compartment's size in each group."""
 
     @abc.abstractmethod
-    def compartment_noise(self, t: Time) -> Mapping[str, PerGroup | Noise]:
-        """The intensity σ of the noise σX dW, for each compartment X that has any."""
+    def compartment_noise(
+        self, t: Time
+    ) -> Mapping[str, Intensity | Mapping[str, Intensity] | Noise]:
+        """The intensity σ of the noise σX dW, for each compartment X that has any.
+
+        σ may be a function of the state, or a dict with a σ for each of the named Brownian motions.
+        """
+
+    def levy_jumps(self, t: Time) -> Sequence[Jump]:
+        """The jumps at time `t`, if the model has any."""
+        return ()
+
+    def exact_pulses(self, t: Time, x: State) -> Sequence[Pulse]:
+        """The pulses, if the model has any. What they move may depend on `t` and `x`, but not when."""
+        return ()

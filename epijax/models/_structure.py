@@ -8,21 +8,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core._errors import InputError, unknown
+from epijax.core._errors import InputError
 from epijax.core._tracing import float_type, has_tracer
-from epijax.models._flows import Edge, Flow, as_noise
-from epijax.models._schedules import resolve, schedules
-from epijax.models._state import State
+from epijax.models._flows import Edge, as_noise, by_motion
+from epijax.models._outline import (
+    check_names,
+    jump_outlines,
+    noise_at,
+    outline_of,
+    pulse_outlines,
+    reads,
+)
+from epijax.models._schedules import layers, resolve
+from epijax.models._state import LATENT
 from epijax.models._statement import AbstractStatement
-from epijax.models.noise._base import AbstractEffect, Brownian, Channel, Outline
+from epijax.models.events._jumps import JumpOutline, possible_sizes
+from epijax.models.events._pulses import PulseOutline
+from epijax.models.latent._processes import REGIME, given, latent_sizes
+from epijax.models.noise._base import AbstractEffect, Brownian, Channel
 from epijax.models.noise._kinds import KINDS
+from epijax.models.noise._motions import (
+    Motions,
+    check_pairs,
+    correlations,
+    is_stratonovich,
+    motion_sizes,
+)
 from epijax.runtime._xla import jit_with_options
-from epijax.runtime.checkpoint._schema import stored_as
+from epijax.runtime.checkpoint._schema import stored_as, stored_if_set
 
 MAX_STATE = 20_000
 
 
 @stored_as("structure", "compartments infected edges channels pairs")
+@stored_if_set("motions correlated stratonovich latents jumps pulses")
 @dataclasses.dataclass(frozen=True)
 class Structure:
     compartments: tuple[tuple[str, int], ...]
@@ -35,6 +54,12 @@ class Structure:
     width: int
     may_go_negative: bool  # anywhere, since one negative compartment can make any rate negative
     reads_time: bool  # other than through schedules
+    motions: Motions = ()  # the named ones
+    correlated: bool = False
+    stratonovich: bool = False
+    latents: tuple[tuple[str, int], ...] = ()  # the processes behind random parameters
+    jumps: tuple[JumpOutline, ...] = ()
+    pulses: tuple[PulseOutline, ...] = ()
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -49,6 +74,29 @@ class Structure:
         return [channel.effect for channel in self.channels]
 
     @property
+    def has_environment(self) -> bool:
+        """Whether anything is drawn beside the Brownian motions: random parameters, or jumps."""
+        return bool(self.latents or self.jumps)
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.channels) or self.has_environment
+
+    @property
+    def is_diffusion(self) -> bool:
+        """Whether drift and diffusion in the compartments are the whole of it."""
+        return not (self.has_environment or self.pulses)
+
+    @property
+    def has_cross_terms(self) -> bool:
+        return bool(self.channels) and (bool(self.motions) or self.stratonovich)
+
+    @property
+    def has_events(self) -> bool:
+        """Whether it switches or jumps at random times."""
+        return bool(self.jumps) or REGIME in dict(self.latents)
+
+    @property
     def absorbing(self) -> bool:
         """Whether noise can empty a compartment exactly."""
         return any(effect.absorbing for effect in self.effects)
@@ -60,21 +108,35 @@ class Structure:
 
     @property
     def flow_sizes(self) -> dict[str, int]:
-        return {edge.name: edge.size for edge in self.edges if edge.name}
+        return {
+            edge.name: edge.size
+            for edge in (*self.edges, *(pulse.edge for pulse in self.pulses))
+            if edge.name
+        }
 
     def without(self, silent: set[str]) -> "Structure":
         """The structure with no Brownian motion for the `silent` compartments."""
         kept = [c for c in self.channels if c.effect.compartment not in silent]
-        pairs = sorted({(row + k) // 2 for _, (size, row) in kept for k in range(size)})
+        drivers = [driver for _, driver in (*kept, *self.motions)]
+        pairs = sorted({(row + k) // 2 for size, row in drivers for k in range(size)})
         place = {pair: index for index, pair in enumerate(pairs)}
-        moved = tuple(
-            Channel(effect, Brownian(size, 2 * place[row // 2] + row % 2))
-            for effect, (size, row) in kept
+
+        def moved(driver: Brownian) -> Brownian:
+            return Brownian(driver.size, 2 * place[driver.row // 2] + driver.row % 2)
+
+        return dataclasses.replace(
+            self,
+            channels=tuple(Channel(effect, moved(driver)) for effect, driver in kept),
+            motions=tuple((name, moved(driver)) for name, driver in self.motions),
+            pairs=tuple(pairs),
+            width=2 * len(pairs),
         )
-        return dataclasses.replace(self, channels=moved, pairs=tuple(pairs), width=2 * len(pairs))
 
     def deterministic(self) -> "Structure":
-        return dataclasses.replace(self, channels=(), pairs=(), width=0)
+        none: dict[str, Any] = dict.fromkeys(
+            ("channels", "pairs", "motions", "latents", "jumps"), ()
+        )
+        return dataclasses.replace(self, **none, width=0, correlated=False, stratonovich=False)
 
 
 def compartment_sizes(model: AbstractStatement) -> dict[str, int]:
@@ -99,73 +161,6 @@ def compartment_sizes(model: AbstractStatement) -> dict[str, int]:
     return sizes
 
 
-def _length(value: object, what: str) -> int:
-    shape = np.shape(value)  # pyright: ignore[reportCallIssue, reportArgumentType]
-    if len(shape) > 1:
-        raise InputError(
-            f"{what} has shape {shape}; it must be one number, or one per group. "
-            "Apply a matrix to a compartment with `@`."
-        )
-    return shape[0] if shape else 1
-
-
-def _edge(flow: Flow, sizes: dict[str, int], number: int) -> Edge:
-    if not isinstance(flow, Flow):
-        raise InputError(
-            f"`flows` must return a list of epijax.Flow, not of {type(flow).__name__}."
-        )
-    ends = [end for end in (flow.source, flow.target) if end is not None]
-    for end in ends:
-        if end not in sizes:
-            raise InputError(f"Flow {flow.label}: {unknown('compartment', end, sizes)}")
-    size = max(sizes[end] for end in ends)
-    if any(sizes[end] not in (1, size) for end in ends):
-        raise InputError(
-            f"Flow {flow.label} joins compartments of {sizes[ends[0]]} and {sizes[ends[1]]} "
-            "groups. They must have the same groups, or one of them none."
-        )
-    for part in ("rate", "inflow", "noise"):
-        length = _length(getattr(flow, part), f"The {part} of flow {flow.label}")
-        if length not in (1, size):
-            raise InputError(
-                f"The {part} of flow {flow.label} has {length} entries, but the flow has {size} "
-                "group(s). Sum over the groups, or give the compartments as many."
-            )
-    # Every infection has a name, so that the final size can count it.
-    name = flow.name or (f"infection {number}" if flow.infection else None)
-    return Edge(flow.source, flow.target, name, flow.label, size, flow.infection)
-
-
-def _check_names(edges: list[Edge], sizes: dict[str, int], infected: tuple[str, ...]) -> None:
-    for name in infected:
-        if name not in sizes:
-            raise InputError(f"infected: {unknown('compartment', name, sizes)}")
-    taken = set(sizes)
-    for edge in edges:
-        if edge.name in taken:
-            raise InputError(f"Flow {edge.label}: that name is in use already. Choose another.")
-        if edge.name is not None:
-            taken.add(edge.name)
-        if edge.infection and edge.target not in infected:
-            raise InputError(
-                f"Flow {edge.label} is marked as an infection, so its target must be listed "
-                "in `infected`."
-            )
-
-
-def _outline(model: AbstractStatement, t: jax.Array, x: State) -> tuple:
-    """The flows, the noise, and whether either reads `t`."""
-    model = resolve(model, t)
-
-    def parts(t: jax.Array) -> tuple:
-        noise = {name: as_noise(entry) for name, entry in model.compartment_noise(t).items()}
-        return list(model.flows(t, x)), noise
-
-    program = jax.make_jaxpr(lambda t: jax.tree.leaves(parts(t)))(t).jaxpr
-    read = [*program.outvars, *(value for line in program.eqns for value in line.invars)]
-    return *parts(t), any(value is program.invars[0] for value in read)
-
-
 def describe(model: AbstractStatement) -> Structure:
     """The model's structure, checked. No rate is computed, so this works under any transform."""
     compartment_sizes(model)
@@ -177,29 +172,44 @@ def _describe(model: AbstractStatement) -> Structure:
     # Jitted only to be cached: the result is static, and nothing is compiled.
     sizes, dtype = compartment_sizes(model), float_type(model)
     x = {name: jnp.ones(size, dtype) for name, size in sizes.items()}
-    flows, noise, reads_time = _outline(model, jnp.zeros((), dtype), x)
-    edges = [_edge(flow, sizes, number) for number, flow in enumerate(flows)]
-    _check_names(edges, sizes, tuple(model.infected))
-    for name, entry in noise.items():
-        if name not in sizes:
-            raise InputError(f"noise: {unknown('compartment', name, sizes)}")
-        for part in (entry.intensity, entry.around):
-            if _length(part, f"The noise on {name}") not in (1, sizes[name]):
-                raise InputError(f"The noise on {name} must be one number, or {sizes[name]}.")
-
-    outline = Outline(model, sizes, edges, flows, noise)
+    t, latents = jnp.zeros((), dtype), latent_sizes(model)
+    model = resolve(model, t)
+    outline = outline_of(model, t, x)
+    jumps, pulses = jump_outlines(model, t, x), pulse_outlines(model, t, x)
+    check_names([*outline.edges, *(pulse.edge for pulse in pulses)], sizes, tuple(model.infected))
     effects = [effect for kind in KINDS for effect in kind.find(outline)]
     effects += getattr(model, "_further_noise", [])
-    rows = np.cumsum([0] + [effect.edge.size for effect in effects]).tolist()
+    named = motion_sizes(model, effects)
+    check_pairs(pairs := correlations(model, t) if named else {}, named)
+
+    def parts(t: jax.Array) -> tuple:
+        sudden = [
+            (j.rate, [possible_sizes(j, n, dtype) for n in j.sizes]) for j in model.levy_jumps(t)
+        ]
+        gradual = list(model.flows(t, x)), noise_at(model, t, x)
+        return *gradual, sudden, model.exact_pulses(t, x), correlations(model, t) if pairs else ()
+
+    # The noises' own motions come first, so that naming others leaves them as they are.
+    counts = {effect: effect.size for effect in effects if effect.driven_by is None} | named
+    rows = np.cumsum([0, *counts.values()]).tolist()
+    drivers = {key: Brownian(size, rows[k]) for k, (key, size) in enumerate(counts.items())}
     return Structure(
         compartments=tuple(sizes.items()),
         infected=tuple(name for name in sizes if name in model.infected),
-        edges=tuple(edges),
-        channels=tuple(Channel(e, Brownian(e.edge.size, rows[k])) for k, e in enumerate(effects)),
+        edges=tuple(outline.edges),
+        channels=tuple(
+            Channel(e, drivers[e if e.driven_by is None else e.driven_by]) for e in effects
+        ),
         pairs=tuple(range((rows[-1] + 1) // 2)),
         width=rows[-1],
         may_go_negative=any(effect.signed for effect in effects),
-        reads_time=reads_time,
+        reads_time=reads(parts, t),
+        motions=tuple((name, drivers[name]) for name in named),
+        correlated=bool(pairs),
+        stratonovich=is_stratonovich(model),
+        latents=tuple(latents.items()),
+        jumps=jumps,
+        pulses=pulses,
     )
 
 
@@ -210,12 +220,13 @@ def silent_compartments(model: AbstractStatement, reads_time: bool = True) -> se
     def look(t: Any) -> None:
         # What depends on neither `t` nor a traced parameter is computed here and now.
         with jax.ensure_compile_time_eval():
-            for name, entry in resolve(model, t).compartment_noise(t).items():
-                intensity = as_noise(entry).intensity
-                if not has_tracer(intensity) and not np.asarray(intensity).any():
+            unknown = {LATENT + n: jnp.full(size, t) for n, size in latent_sizes(model).items()}
+            for name, entry in resolve(given(model, unknown), t).compartment_noise(t).items():
+                terms = by_motion(as_noise(entry).intensity).values()
+                if not any(callable(x) or has_tracer(x) or np.asarray(x).any() for x in terms):
                     silent.add(name)
 
     t = np.zeros((), float_type(model))
     # Tracing takes a millisecond, and a model that cannot tell the time has no need of it.
-    jax.eval_shape(look, t) if reads_time or schedules(model) else look(t)
+    jax.eval_shape(look, t) if reads_time or layers(model) else look(t)
     return silent

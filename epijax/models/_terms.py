@@ -19,7 +19,7 @@ class Drift(eqx.Module):
     dynamics: Dynamics
 
     def __call__(self, t: Any, y: State, args: Any) -> State:
-        return self.dynamics.drift(t, y)
+        return self.dynamics.ito_drift(t, y)
 
 
 class NoiseTerm(diffrax.AbstractTerm):
@@ -50,4 +50,9 @@ class NoiseTerm(diffrax.AbstractTerm):
 
 
 def make_terms(dynamics: Dynamics, control: diffrax.AbstractPath) -> diffrax.MultiTerm:
+    if not dynamics.structure.is_diffusion:
+        raise InputError(
+            "Drift and diffusion cannot hold this model's random parameters, jumps or pulses. Give "
+            "the solver to epijax.simulate as its `method`, which adds them."
+        )
     return diffrax.MultiTerm(diffrax.ODETerm(Drift(dynamics)), NoiseTerm(dynamics, control))

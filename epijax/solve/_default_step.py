@@ -3,6 +3,9 @@
 Along a rough run without noise, let ρ be the fastest rate: of the drift, or of any (∂g/∂x)². The
 step is 0.15/ρ at most. Step doubling then estimates the noise-free error e at a step h, and
 h √(tolerance/e) is taken if that is shorter.
+
+With random parameters ρ is the largest in any regime and two standard deviations to either side. The
+rates of reversion, switching and jumps count too, and no step holds two pulses.
 """
 
 import diffrax
@@ -16,8 +19,10 @@ from epijax.core._errors import InputError
 from epijax.core._tracing import concrete_or_none, detach, on_host, safe_divide
 from epijax.core._types import Scalar
 from epijax.models._dynamics import Dynamics
+from epijax.models._probes import at_extremes, environment_paces
 from epijax.models._schedules import Seasonal, schedules
-from epijax.models._state import State
+from epijax.models._state import State, Time
+from epijax.models.events._pulses import shortest_gap
 from epijax.runtime._xla import jit_quickly
 from epijax.solve.checks._time_features import seeing_step
 from epijax.solve.schemes._positive import Positive
@@ -33,11 +38,22 @@ _ROUGH_STEPS, _MOST_STEPS = (
 )  # between those times, in the first pilot and at most in the others
 _MOST_SHORTENING = 16  # for accuracy: an error that asks for more is not of order h²
 _POWERS = 12  # of the Jacobian, that are discarded and then averaged over
+_DEVIATIONS = 2
 _AFFORDABLE = 500_000  # steps, up to which a narrow feature in time shortens the step
 
 
-def fastest_rate(dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
-    """The fastest rate of change near `y`, by drift or by noise, whatever the units of `y`."""
+def fastest_rate(dynamics: Dynamics, t: Scalar, y: State, span: Time = 0.0) -> Scalar:
+    """The fastest rate of change near `y`, by drift or by noise, whatever the units of `y`.
+
+    A parameter that is a random walk is taken to have walked for a time `span`.
+    """
+    if not dynamics.structure.has_environment:
+        return _fastest_rate(dynamics, t, y)
+    rates = at_extremes(lambda given: _fastest_rate(given, t, y), dynamics, _DEVIATIONS, span)
+    return jnp.stack([rates.max(), *environment_paces(dynamics).values()]).max()
+
+
+def _fastest_rate(dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
     flat, unravel = ravel_pytree(y)
 
     def drift(flat: Array) -> Array:
@@ -77,11 +93,17 @@ def _estimate_step(dynamics: Dynamics, y: State, start: Scalar, end: Scalar) -> 
     # A rough run, whose steps lengthen as it goes, finds the fastest time scale.
     knots = start + span * even**2
     states = noise_free_run(dynamics, y, knots, _ROUGH_STEPS)
-    fastest = jnp.nanmax(lax.map(lambda at: fastest_rate(dynamics, *at), (knots, states)))
+    fastest = jnp.nanmax(lax.map(lambda at: fastest_rate(dynamics, *at, span), (knots, states)))
     cycles = [s.period for s in schedules(dynamics) if isinstance(s, Seasonal) and s.pinned is None]
     longest = jnp.minimum(
         _SHARE / fastest, jnp.minimum(span, min(cycles, default=jnp.inf)) / _SAMPLE_TIMES
     )
+    if dynamics.structure.pulses:
+        timings = dynamics.timings()
+        apart = jnp.maximum(shortest_gap(timings, start, end), longest / _MOST_SHORTENING)
+        longest = jnp.stack(
+            [longest, apart, *(x.every for x in timings if x.every is not None)]
+        ).min()
 
     # Errors compound while an outbreak grows, so measure them by halving that step.
     steps = jnp.minimum(jnp.ceil(span / longest / _SAMPLE_TIMES), _MOST_STEPS)

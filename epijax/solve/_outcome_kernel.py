@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from epijax.core._types import Scalar
-from epijax.models._state import State, total
+from epijax.models._state import SCORE, State, total
 from epijax.runtime.checkpoint._schema import stored_as
 from epijax.solve._path_kernel import PathKernel, PathState
 from epijax.solve.engine._kernel import AbstractPathKernel, Report
@@ -89,7 +89,7 @@ class OutcomeKernel(AbstractPathKernel):
             phase, open_for = notes.pop("phase"), t - notes.pop("since")
             notes["fall_time"] = notes["fall_time"] + jnp.where(phase == 1, open_for, 0)
             notes["rise_time"] = notes["rise_time"] + jnp.where(phase == 2, open_for, 0)
-        return notes
+        return notes | {SCORE: y[SCORE][0]} if SCORE in y else notes
 
     def failed(self, state: tuple[PathState, Report]) -> Bool[Array, ""]:
         return self.path.failed(state[0])

@@ -16,6 +16,7 @@ from epijax.core._tracing import concrete_or_none, safe_divide, safe_sqrt, to_py
 from epijax.models._knobs import Knob
 from epijax.models._model import AbstractModel
 from epijax.models._parameters import Values
+from epijax.models._state import SCORE
 from epijax.models._structure import describe
 from epijax.runtime._meshes import mesh_aware
 from epijax.runtime.checkpoint._schema import stored_as
@@ -28,6 +29,7 @@ from epijax.solve.engine._grid import PlannedGrid
 from epijax.solve.engine._kernel import Report
 from epijax.solve.schemes._stepper import Method, method_name
 from epijax.solve.statistics._moments import Moments
+from epijax.solve.statistics._score import only_pathwise, rates_marker
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,6 +38,7 @@ NAMES = (
     "extinction_probability", "extinction_time", "peak", "peak_time", "final_size",
     "high_to_low", "low_to_high",
 )  # fmt: skip
+_SMOOTH = ("peak", "final_size")  # functions of a path, whose means have every derivative
 
 
 class Outcomes(eqx.Module):
@@ -46,6 +49,7 @@ class Outcomes(eqx.Module):
     _dt: Float[Array, ""]
     paths: int = eqx.field(static=True)
     kernel: str = eqx.field(static=True, default="xla")
+    _rates: Float[Array, ""] | None = None  # their `rates_marker`
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -67,7 +71,8 @@ class Outcomes(eqx.Module):
             )
         if name not in self._estimates:
             raise unknown("outcome", name, self.names)
-        return self._estimates[name]
+        rates = None if name in _SMOOTH else self._rates
+        return only_pathwise(self._estimates[name], rates, name, " or ".join(_SMOOTH))
 
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
@@ -92,7 +97,7 @@ def _ratio(top: Array, bottom: Array, kept: Bool[Array, " paths"]) -> Estimate:
 def _summarise(notes: Report, failed: Bool[Array, " paths"]) -> dict[str, Estimate]:
     notes, kept, found = {name: x[:, 0] for name, x in notes.items()}, ~failed, {}
     for name in {"peak", "peak_time", "final_size"} & set(notes):
-        moments = Moments.of(notes[name], kept)
+        moments = Moments.of(notes[name], kept, notes.get(SCORE))
         found[name] = Estimate(moments.mean, moments.stderr)
     if "extinct" in notes:
         share, count = (
@@ -154,7 +159,8 @@ def run_outcomes(
 ) -> Outcomes:
     ensemble = plan(kernel, steps, key, paths, "final")
     (failed, notes, _), name = run(ensemble), kernel_name(ensemble.tile.layout.fused)
-    return Outcomes(_summarise(notes, failed), failed.sum(), steps.grid.dt, paths, name)
+    found, rates = _summarise(notes, failed), rates_marker(kernel.stepper)
+    return Outcomes(found, failed.sum(), steps.grid.dt, paths, name, rates)
 
 
 def warn_about_outcomes(kernel: OutcomeKernel, result: Outcomes) -> None:

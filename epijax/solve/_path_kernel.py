@@ -1,5 +1,6 @@
 """The kernel of `simulate`: a model's state, with whatever totals were asked for."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,23 +10,46 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from epijax.core._errors import unknown
-from epijax.core._types import Scalar
-from epijax.models._state import State
-from epijax.models._structure import Structure
+from epijax.core._types import Scalar, Vector
+from epijax.models._dynamics import Dynamics
+from epijax.models._state import LATENT, State
+from epijax.models.latent._processes import random_parameters
 from epijax.runtime.checkpoint._schema import stored_as
 from epijax.solve.engine._kernel import AbstractPathKernel, Report
 from epijax.solve.schemes._compensated_sum import Rounding, accumulate, is_narrow
+from epijax.solve.schemes._pulse_step import STEP_MEAN
 from epijax.solve.schemes._stepper import Stepper
 
-AVERAGE = "average:"
+AVERAGE, PARAMETER = "average:", "parameter:"
 
 
-def check_track(structure: Structure, track: str | Sequence[str]) -> tuple[str, ...]:
-    choices = [*structure.flow_sizes, *(AVERAGE + name for name in structure.sizes)]
+def _parameter_series(dynamics: Dynamics) -> dict[str, tuple[str, int]]:
+    """The names by which each random parameter can be tracked, its own name, and its size."""
+    found, structure = {}, dynamics.structure
+    for name, layer in random_parameters(dynamics.model).items():
+        if len(layer.shape) < 2 or math.prod(layer.shape) == 1:
+            free = name not in structure.flow_sizes | structure.sizes
+            found |= dict.fromkeys(
+                [PARAMETER + name, *[name] * free], (name, math.prod(layer.shape))
+            )
+    return found
+
+
+def trackable(dynamics: Dynamics) -> dict[str, int]:
+    """Each series that can be tracked, and its number of groups."""
+    structure = dynamics.structure
+    latents = {name: size for name, size in structure.latents if name not in structure.sizes}
+    parameters = {series: size for series, (_, size) in _parameter_series(dynamics).items()}
+    averages = {AVERAGE + name: size for name, size in structure.compartments}
+    return latents | parameters | structure.flow_sizes | averages
+
+
+def check_track(dynamics: Dynamics, track: str | Sequence[str]) -> tuple[str, ...]:
     names = tuple(dict.fromkeys([track] if isinstance(track, str) else track))
     for name in names:
-        if name not in choices:
-            raise unknown("flow or time average to track", name, choices)
+        if name not in (choices := trackable(dynamics)):
+            kinds = "flow, random parameter" if dynamics.structure.latents else "flow"
+            raise unknown(f"{kinds} or time average to track", name, choices)
     return names
 
 
@@ -39,6 +63,10 @@ class PathState(NamedTuple):
     rounding: Rounding | None = None
 
 
+def _step_mean(old: State, new: State, name: str) -> Vector:
+    return new[STEP_MEAN + name] if STEP_MEAN + name in new else (old[name] + new[name]) / 2
+
+
 @stored_as("paths", "stepper initial begin track")
 class PathKernel(AbstractPathKernel):
     stepper: Stepper
@@ -50,6 +78,7 @@ class PathKernel(AbstractPathKernel):
         flows, sizes = self.structure.flow_sizes, self.structure.sizes
         y = y | {n: jnp.zeros(flows[n], t.dtype) for n in self.track if n in flows}
         averages = {name: y[name] for name in sizes if AVERAGE + name in self.track}
+        y |= {STEP_MEAN + name: x for name, x in averages.items() if self.structure.pulses}
         watched = () if self.structure.may_go_negative else sizes.values()
         flags = {size: jnp.zeros(size, bool) for size in watched}
         if not is_narrow(t):
@@ -71,7 +100,7 @@ class PathKernel(AbstractPathKernel):
             return self._compensated(t, h, state, state.rounding, dw)
         y, memory = self.stepper(t, h, state.y, state.memory, dw)
         averages = {
-            name: mean + ((state.y[name] + y[name]) / 2 - mean) * (h / (t - self.begin + h))
+            name: mean + (_step_mean(state.y, y, name) - mean) * (h / (t - self.begin + h))
             for name, mean in state.averages.items()
         }
         return PathState(y, memory, averages, self._went_negative(state))
@@ -89,13 +118,23 @@ class PathKernel(AbstractPathKernel):
             elapsed = jnp.where(abs(elapsed - rough) <= slack, elapsed, rough)
             clock = accumulate(elapsed, h, error, elapsed + h)
         for name, mean in state.averages.items():
-            change = ((state.y[name] + y[name]) / 2 - mean) * (h / clock[0])
+            change = (_step_mean(state.y, y, name) - mean) * (h / clock[0])
             averages[name], left[name] = accumulate(mean, change, of_averages[name], mean + change)
         flags = self._went_negative(state)
         return PathState(y, memory, averages, flags, Rounding((errors, left, clock)))
 
     def report(self, t: Scalar, state: PathState) -> Report:
-        return state.y | {AVERAGE + name: mean for name, mean in state.averages.items()}
+        found = {name: x for name, x in state.y.items() if not name.startswith(LATENT)}
+        found |= {AVERAGE + name: mean for name, mean in state.averages.items()}
+        dynamics = self.stepper.dynamics
+        for series in (name for name in self.track if name not in found):
+            if series in dict(self.structure.latents):
+                found[series] = state.y[LATENT + series]
+            else:
+                name, size = _parameter_series(dynamics)[series]
+                value = random_parameters(dynamics.given(state.y).model)[name](t)
+                found[series] = value.reshape(size).astype(t.dtype)
+        return found
 
     def failed(self, state: PathState) -> Bool[Array, ""]:
         # What is not finite stays so, and need not be looked for at every step.

@@ -28,6 +28,7 @@ from epijax.solve.random._generators import check_generator
 from epijax.solve.schemes._milstein import Milstein
 from epijax.solve.schemes._stepper import Method, Stepper, solver_for
 from epijax.solve.statistics._quantiles import check_levels
+from epijax.solve.statistics._score import is_scored
 
 
 @mesh_aware
@@ -56,7 +57,8 @@ def simulate(
         keep: every path ("paths"), every path's last state ("final"), or the mean, standard
             deviation and minimum over paths at each time ("summary").
         track: further series to compute. A flow's name gives its total since the start, and
-            "average:I" the time average of I since the start.
+            "average:I" the time average of I since the start. A random parameter's name gives its
+            value, "beta.log_ou" the process behind it, and "regime" the regime's number.
         quantiles: levels, such as [0.05, 0.5, 0.95], for a summary to hold. They are found in
             bounded memory; see `Simulation.quantile`. Kept paths give any level without this.
         generator: "threefry", or "fast" for cheaper random numbers, which give other paths.
@@ -109,8 +111,8 @@ def prepare(
     y, span = dynamics.state(initial), check_times(times)
     check_covered(model, span[0], span[-1])
     begin = jnp.asarray(span[0], float_type(model))
-    stepper = Stepper(dynamics, solver, check_generator(generator))
-    kernel = PathKernel(stepper, y, begin, check_track(dynamics.structure, track))
+    stepper = Stepper(dynamics, solver, check_generator(generator), is_scored(dynamics))
+    kernel = PathKernel(stepper, y, begin, check_track(dynamics, track))
     if dt is None:
         dt = default_step(*vary_with((), (dynamics, y)), span[0], span[-1], solver, span)
         if is_eager(detach((dynamics, y, span))) and exceeds(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -11,9 +12,11 @@ from jaxtyping import Array, Bool, Float
 from epijax.core._errors import InputError, listing, unknown
 from epijax.core._figures import draw
 from epijax.core._tracing import to_python_scalar
+from epijax.models._state import SCORE
 from epijax.solve.engine._tile import Keep
 from epijax.solve.statistics._moments import Moments
 from epijax.solve.statistics._quantiles import Quantile, check_level, exact_quantile
+from epijax.solve.statistics._score import only_pathwise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,6 +47,7 @@ class Simulation(eqx.Module):
     _quantiles: dict[str, tuple[Quantile, ...]] = eqx.field(default_factory=dict)
     kernel: str = eqx.field(static=True, default="xla")
     generator: str = eqx.field(static=True, default="threefry")
+    _rates: Float[Array, ""] | None = None  # their `rates_marker`
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -74,7 +78,10 @@ class Simulation(eqx.Module):
                 f'Only a summary was kept: use .mean("{name}") or .sd("{name}"), '
                 'or simulate with keep="paths".'
             )
-        return self._each[name]
+        return self._pathwise(self._each[name], "single paths")
+
+    def _pathwise(self, x: Any, what: str) -> Any:
+        return only_pathwise(x, self._rates, what, "the run's .mean() or .sd()")
 
     def _statistic(self, which: str, name: str) -> _ByTime:
         self._check(name)
@@ -82,7 +89,7 @@ class Simulation(eqx.Module):
             return eqx.filter_vmap(lambda run: run._statistic(which, name))(self)
         if self.keep == "summary":
             return getattr(self._pooled[name], which)
-        return _of_paths(which, self._each[name], self.failed)
+        return _of_paths(which, self._each[name], self.failed, self._each.get(SCORE))
 
     def mean(self, name: str) -> _ByTime:
         return self._statistic("mean", name)
@@ -95,7 +102,7 @@ class Simulation(eqx.Module):
         return self._statistic("sd", name)
 
     def min(self, name: str) -> _ByTime:
-        return self._statistic("min", name)
+        return self._pathwise(self._statistic("min", name), "a minimum")
 
     def quantile(self, name: str, level: float) -> Quantile:
         """The `value` that this share of paths is below, its `stderr`, and its `resolution`.
@@ -114,7 +121,7 @@ class Simulation(eqx.Module):
             return self._quantiles[name][self._levels.index(level)]
         if self.failed.ndim > 1:
             return eqx.filter_vmap(lambda run: run.quantile(name, level))(self)
-        return exact_quantile(self._each[name], self.failed, level)
+        return self._pathwise(exact_quantile(self._each[name], self.failed, level), "a quantile")
 
     def _summary(self, name: str) -> dict[str, _ByTime]:
         rows = {which: self._statistic(which, name) for which in STATISTICS}
@@ -169,8 +176,11 @@ class Simulation(eqx.Module):
 
 
 @eqx.filter_jit
-def _of_paths(which: str, values: Float[Array, "paths times groups"], failed: Array) -> _ByTime:
-    return getattr(Moments.of(jnp.moveaxis(values, 0, -1), ~failed), which)
+def _of_paths(
+    which: str, values: Float[Array, "paths times groups"], failed: Array, score: Array | None
+) -> _ByTime:
+    values, score = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (values, score))
+    return getattr(Moments.of(values, ~failed, score), which)
 
 
 def group_axes(sizes: Sequence[int], labels: Sequence[str] | None) -> dict[str, Any]:

@@ -9,13 +9,14 @@ import numpy as np
 from epijax.core._errors import warn
 from epijax.runtime._devices import workers
 from epijax.runtime._memory import require_memory
-from epijax.solve._path_kernel import AVERAGE, PathKernel
+from epijax.solve._path_kernel import PathKernel, trackable
 from epijax.solve._simulation import Simulation
 from epijax.solve.engine._choice import kernel_name
 from epijax.solve.engine._ensemble import Ensemble, merge_now, run_tiles
 from epijax.solve.engine._tile import TileResult
 from epijax.solve.schemes._stepper import method_name
 from epijax.solve.statistics._quantiles import Sketch, sketch_bytes
+from epijax.solve.statistics._score import rates_marker
 
 # Takes the number of a piece's first path, and the piece.
 Consumer = Callable[[int, Simulation], None]
@@ -52,9 +53,8 @@ def stream(
 
 def series_sizes(kernel: PathKernel) -> dict[str, int]:
     """The number of groups in each series that a path reports."""
-    sizes = dict(kernel.structure.sizes)
-    known = dict(kernel.structure.flow_sizes) | {AVERAGE + name: n for name, n in sizes.items()}
-    return sizes | {name: known[name] for name in kernel.track}
+    known = trackable(kernel.stepper.dynamics)
+    return kernel.structure.sizes | {name: known[name] for name in kernel.track}
 
 
 def check_memory(
@@ -93,6 +93,7 @@ def as_simulation(kernel: PathKernel, ensemble: Ensemble, result: TileResult) ->
         _pooled=result.pooled,
         kernel=kernel_name(ensemble.tile.layout.fused),
         generator=kernel.stepper.generator,
+        _rates=rates_marker(kernel.stepper),
     )
 
 

@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Float, Int
 from epijax.core._tracing import on_host, safe_divide
 from epijax.core._types import Flat, Mask, Scalar, Square
 from epijax.models._dynamics import Dynamics
-from epijax.models._flows import Flow, flux
+from epijax.models._flows import Flow, arrivals, flux
 from epijax.models._state import State, add_to, generic_state
 from epijax.models._structure import Structure
 from epijax.theory._dilution import Dilution, linked_parts, species, with_dilution
@@ -95,7 +95,7 @@ def with_infection(flows: list[Flow], factor: Scalar) -> list[Flow]:
 def gains_and_losses(flows: list[Flow], y: State) -> Float[Array, "2 entries"]:
     gains, losses = (jax.tree.map(jnp.zeros_like, y) for _ in range(2))
     for flow in flows:
-        add_to(gains, flow.target, flux(flow, y))
+        add_to(gains, flow.target, arrivals(flow, y))
         add_to(losses, flow.source, flux(flow, y))
     return jnp.stack([ravel_pytree(gains)[0], ravel_pytree(losses)[0]])
 

@@ -18,7 +18,7 @@ from epijax.core._errors import InputError, listing, warn
 from epijax.core._tracing import concrete_or_none, detach
 from epijax.core._types import Flat, Mask, Square
 from epijax.models._dynamics import Dynamics
-from epijax.models._flows import Flow, balance, flux
+from epijax.models._flows import Flow, arrivals, balance
 from epijax.models._parameters import Values
 from epijax.models._state import State, Time, add_to, generic_state
 from epijax.models._structure import Structure
@@ -81,7 +81,7 @@ def infected_drifts(dynamics: Dynamics, t: Time, y: State) -> tuple[Array, Array
     )
     for flow in flows:
         if flow.infection:
-            add_to(new, flow.target, flux(flow, y))
+            add_to(new, flow.target, arrivals(flow, y))
     drift = balance(flows, y)
     return ravel_pytree(new)[0], ravel_pytree({name: drift[name] for name in new})[0]
 

@@ -1,5 +1,6 @@
 """What a model whose parameters change in time comes to in the long run."""
 
+import dataclasses
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -27,13 +28,22 @@ from epijax.models._schedules import (
 from epijax.models._state import State, Time, uneven_state
 from epijax.models._statement import AbstractStatement
 from epijax.models._time_mesh import FIRST_CELLS, Mesh, gauss, time_mesh
+from epijax.models.events._pulses import shortest_gap
 from epijax.solve.checks._time_features import RateProbe, cycle_resolution, name_of, rates
+from epijax.theory._pulse_cycle import (
+    PulseCycle,
+    common_period,
+    in_the_long_run,
+    pulse_cycle,
+    pulse_periods,
+)
 
 # Cells for one cycle. Traced, the first must do: a narrow pulse takes some 30, and a jump 28.
 _ROOMS = (512, 2**14)
 _SEASONAL_ROOMS = (64, *_ROOMS)
 # The population is unknown, so rates are read with compartments of about these sizes.
 _SIZES = (0.01, 1000.0)
+_FINEST = 4096  # steps to a cycle: pulses that are closer than that count as falling together
 _AT = "To see how things stand at one time, use model.at(time) or --at."
 
 
@@ -44,6 +54,7 @@ class LongRun(NamedTuple):
     resolution: Float[Array, ""] | float
     # Of the cells of a cycle in which every rate is smooth. NaN if traced and there are too many.
     edges: Float[Array, " cells+1"] | None
+    pulses: PulseCycle | None = None
 
 
 def lasting(model: AbstractModel) -> tuple[Dynamics, float | None]:
@@ -67,10 +78,26 @@ def lasting(model: AbstractModel) -> tuple[Dynamics, float | None]:
                 f"a fixed `period`. {'' if dynamics.structure.reads_time else _AT}"
             )
         periods.append(float(stated))
-    longest = max(periods, default=None)
-    if longest and any(abs(longest / p - round(longest / p)) > 1e-9 for p in periods):
-        raise InputError(f"The periods {periods} must each divide the longest, to make one cycle.")
-    return Dynamics(model, dynamics.structure), longest
+    return Dynamics(model, dynamics.structure), _with_pulses(dynamics, periods)
+
+
+def _with_pulses(dynamics: Dynamics, periods: list[float]) -> float | None:
+    """The period of the rates, lengthened to that of the pulses if there are both."""
+    pulses = dynamics.structure.pulses
+    if not all(pulse.repeats for pulse in pulses):
+        warn(
+            "Pulses at listed times are over in the long run, and are left out here. If they change "
+            "for good who is susceptible, give the state after them as the initial one."
+        )
+    if not (periods and pulses):
+        return common_period(periods)
+    own = pulse_periods(dynamics)
+    if own is None:
+        raise InputError(
+            "Under jit or vmap it cannot be told how the pulses fit into the cycle of the rates. "
+            "Call this directly."
+        )
+    return common_period(periods + own, 8 * np.finfo(float_type(dynamics)).eps)
 
 
 def _cycle(dynamics: Dynamics, period: float) -> tuple[RateProbe, Mesh]:
@@ -100,25 +127,39 @@ def _edges(mesh: Mesh) -> Float[Array, " cells+1"]:
     return jnp.asarray(np.asarray(mesh.edges)[: cells + 1])
 
 
-def cycle_edges(dynamics: Dynamics, period: float) -> Float[Array, " cells+1"]:
-    """`LongRun.edges` alone. Any cells to spare are empty, and lie at the end."""
-    return _edges(_cycle(dynamics, period)[1])
+def long_run(model: AbstractModel, resolved: bool = True) -> LongRun:
+    """Steps and splines hold their last values, and cycles go on.
 
-
-def long_run(model: AbstractModel) -> LongRun:
-    """Steps and splines hold their last values, and cycles go on."""
+    Unless it is to be `resolved` by steps, its `resolution` is not sought.
+    """
     dynamics, period = lasting(model)
-    if period is None:
-        return LongRun(dynamics, None, np.inf, None)
-    probe, mesh = _cycle(dynamics, period)
-    resolution = jnp.where(mesh.rough.any(), jnp.nan, cycle_resolution(probe, mesh))
-    return LongRun(dynamics, period, resolution, _edges(mesh))
+    pulses, resolution, edges = pulse_cycle(dynamics, period), np.inf, None
+    if period is not None:
+        probe, mesh = _cycle(dynamics, period)
+        edges = _edges(mesh)
+        if resolved:
+            resolution = jnp.where(mesh.rough.any(), jnp.nan, cycle_resolution(probe, mesh))
+    if pulses is not None and resolved:
+        timings, length = detach(([in_the_long_run(x) for x in dynamics.timings()], pulses.length))
+        gap = jnp.maximum(shortest_gap(timings, 0 * length, 4 * length), length / _FINEST)
+        resolution = jnp.minimum(resolution, gap)
+    return LongRun(dynamics, period, resolution, edges, pulses)
+
+
+def _as_rate(pulse: Flow) -> Flow:
+    """A share p leaves a source that is, on average, 1 − p/2 of what it was just before."""
+    if pulse.rate is None:
+        return pulse
+    mean = 1 - jnp.asarray(pulse.rate) / 2
+    between = None if pulse.between is None else pulse.between / mean[None]
+    return dataclasses.replace(pulse, rate=pulse.rate / mean, between=between)
 
 
 class _Averaged(AbstractStatement):
     full: Dynamics  # with an axis in front for the phases
     phases: jax.Array
     weights: jax.Array
+    pulse: int | None = eqx.field(static=True, default=None)  # whose moves stand for the flows
 
     # Births that balance deaths over a cycle do so here only as well as they are integrated.
     _balance_tolerance: ClassVar = 1e-5
@@ -132,8 +173,39 @@ class _Averaged(AbstractStatement):
         return self.full.structure.infected
 
     def flows(self, t: Time, x: State) -> list[Flow]:
-        flows = eqx.filter_vmap(lambda full, t: full.flows(t, x))(self.full, self.phases)
-        return jax.tree.map(lambda values: (self.weights[:, None] * values).sum(0), flows)
+        def at(full: Dynamics, t: Time) -> list[Flow]:
+            return (
+                full.flows(t, x)
+                if self.pulse is None
+                else [_as_rate(full.pulses(t, x)[self.pulse])]
+            )
+
+        def mean(values: Array) -> Array:
+            return (jnp.expand_dims(self.weights, range(1, values.ndim)) * values).sum(0)
+
+        return jax.tree.map(mean, eqx.filter_vmap(at)(self.full, self.phases))
+
+    def compartment_noise(self, t: Time) -> dict[str, jax.Array]:
+        return {}
+
+
+class _Together(AbstractStatement):
+    """The flows of all `parts`."""
+
+    parts: tuple[Dynamics, ...]
+
+    _balance_tolerance: ClassVar = _Averaged._balance_tolerance
+
+    @property
+    def compartments(self) -> dict[str, int]:
+        return self.parts[0].structure.sizes
+
+    @property
+    def infected(self) -> tuple[str, ...]:
+        return self.parts[0].structure.infected
+
+    def flows(self, t: Time, x: State) -> list[Flow]:
+        return [flow for part in self.parts for flow in part.flows(t, x)]
 
     def compartment_noise(self, t: Time) -> dict[str, jax.Array]:
         return {}
@@ -154,19 +226,43 @@ def average_over(dynamics: Dynamics, edges: Float[Array, " cells+1"]) -> Dynamic
     return Dynamics(model, dynamics.structure.deterministic())
 
 
+@eqx.filter_jit
+def _with_pulses_as_flows(smooth: Dynamics, dynamics: Dynamics, cycle: PulseCycle) -> Dynamics:
+    parts, plain = [smooth], dataclasses.replace(dynamics.structure.deterministic(), pulses=())
+    for k, times in enumerate(cycle.times):
+        if len(times):
+            full = eqx.filter_vmap(lambda t: resolve(dynamics, t))(times)
+            model = _Averaged(
+                full=full, phases=times, weights=jnp.ones_like(times) / cycle.length, pulse=k
+            )
+            parts.append(
+                Dynamics(
+                    model, dataclasses.replace(plain, edges=(dynamics.structure.pulses[k].edge,))
+                )
+            )
+    edges = tuple(edge for part in parts for edge in part.structure.edges)
+    return Dynamics(_Together(parts=tuple(parts)), dataclasses.replace(plain, edges=edges))
+
+
+def without_randomness(run: LongRun) -> Dynamics:
+    """Only the flows and pulses of the result are to be read."""
+    return run.dynamics.without_noise() if run.dynamics.structure.latents else run.dynamics
+
+
 def averaged(run: LongRun) -> Dynamics:
-    """Constant dynamics, with each rate averaged over the cycle."""
-    return run.dynamics if run.edges is None else average_over(run.dynamics, run.edges)
+    """Constant dynamics, with each rate averaged over the cycle, and pulses spread over it as flows."""
+    dynamics = without_randomness(run)
+    smooth = dynamics if run.edges is None else average_over(dynamics, run.edges)
+    return smooth if run.pulses is None else _with_pulses_as_flows(smooth, dynamics, run.pulses)
 
 
 def constant(model: AbstractModel) -> Dynamics:
     """The dynamics that the equilibria belong to."""
-    dynamics, period = lasting(model)
-    if period is None:
-        return dynamics
-    warn(
-        "The rates are periodic, so the equilibria are those of their averages over a cycle. The "
-        "model itself keeps cycling, maybe far from them or without the infection: simulate it to "
-        "see how."
-    )
-    return average_over(dynamics, cycle_edges(dynamics, period))
+    run = long_run(model, resolved=False)
+    if run.period or run.pulses:
+        warn(
+            f"The {'pulses' if run.pulses else 'rates'} are periodic, so the equilibria are those of "
+            "their averages over a cycle. The model itself keeps cycling, maybe far from them or "
+            "without the infection: simulate it to see how."
+        )
+    return averaged(run)

@@ -7,8 +7,11 @@ one iteration does it.
 
 If f is proportional to u, the population may be multiplied by a constant in each cycle. Then it is
 the fractions that repeat, and u(T) is scaled back to the total of u(0).
+
+A cell may open with pulses, whose map is linearised as the drift is.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -24,6 +27,7 @@ from epijax.theory._stability import expands
 
 Stages = Float[Array, "cells 2 entries"]
 Drift = Callable[[Array, Flat], Flat]
+Pulses = Callable[[Array, Flat], Flat]  # the change that those at the start of this cell make
 
 NODES = 1 / 2 + np.array([-1, 1]) * 3**0.5 / 6
 _TABLEAU = 1 / 4 + np.array([[0, -1], [1, 0]]) * 3**0.5 / 6
@@ -48,6 +52,19 @@ def _collocate(drift: Drift, times: Array, h: Array, stages: Array) -> tuple[Arr
     return start + jnp.einsum("st,tij->sij", h * tableau, speeds), h * speeds.mean(0)
 
 
+def _compose(first: Array, then: Array) -> Array:
+    """Of matrices that take (u, 1) to a change of u, and not to u, so that slow rates keep their digits."""
+    return first + then + then[:, :-1] @ first
+
+
+def _after_pulses(
+    pulses: Pulses, cell: Array, start: Flat, within: Array, change: Array
+) -> tuple[Array, Array]:
+    slopes = jax.jacfwd(pulses, 1)(cell, start)
+    first = jnp.concatenate([slopes, (pulses(cell, start) - slopes @ start)[:, None]], 1)
+    return within + within[..., :-1] @ first, _compose(first, change)
+
+
 def _close(change: Array, u: Flat, proportional: Array) -> tuple[Flat, Flat]:
     """The start that the cycle returns to, if it adds `change` @ (u, 1), and by what `u` misses."""
 
@@ -65,31 +82,42 @@ def _close(change: Array, u: Flat, proportional: Array) -> tuple[Flat, Flat]:
 
 
 def periodic_solution(
-    drift: Drift, times: Float[Array, "cells 2"], widths: Float[Array, " cells"], guess: Flat
-) -> tuple[Stages, Bool[Array, ""], Bool[Array, ""]]:
-    """u at `times`, which are the `NODES` of cells of these `widths`; whether it was found; and
-    whether it is unstable."""
-    tolerance = jnp.finfo(guess.dtype).eps ** _TOLERANCE
+    drift: Drift,
+    times: Float[Array, "cells 2"],
+    widths: Float[Array, " cells"],
+    guess: Flat,
+    pulses: Pulses | None = None,
+) -> tuple[Stages, Float[Array, "cells entries"], Bool[Array, ""], Bool[Array, ""]]:
+    """u at `times`, which are the `NODES` of cells of these `widths`; u as each cell is reached;
+    whether it was found; and whether it is unstable."""
+    tolerance, cells = jnp.finfo(guess.dtype).eps ** _TOLERANCE, jnp.arange(len(widths))
 
-    def euler(t: Array) -> tuple[Flat, Flat]:
-        """By how much f = f'·u fails, and the size of its terms."""
-        slopes = jax.jacfwd(drift, 1)(t, guess)
-        return abs(drift(t, guess) - slopes @ guess), abs(slopes) @ abs(guess)
+    def is_proportional(function: Drift, places: Array) -> Array:
+        def euler(place: Array) -> tuple[Flat, Flat]:
+            """By how much f = f'·u fails, and the size of its terms."""
+            slopes = jax.jacfwd(function, 1)(place, guess)
+            return abs(function(place, guess) - slopes @ guess), abs(slopes) @ abs(guess)
 
-    # Over the whole cycle, since births and deaths cancel at some times.
-    rest, size = (lax.stop_gradient(x).max(0) for x in jax.vmap(euler)(times[:, 0]))
-    proportional = jnp.all(rest <= _ROUNDING * jnp.finfo(guess.dtype).eps * size)
+        # Over the whole cycle, since births and deaths cancel at some times.
+        rest, size = (lax.stop_gradient(x).max(0) for x in jax.vmap(euler)(places))
+        return jnp.all(rest <= _ROUNDING * jnp.finfo(guess.dtype).eps * size)
 
-    def compose(whole: Array, part: Array) -> tuple[Array, Array]:
-        # Changes and not states, so that slow rates keep their digits.
-        return whole + part + part[:, :-1] @ whole, whole
+    proportional = is_proportional(drift, times[:, 0]) & (
+        pulses is None or is_proportional(pulses, cells)
+    )
 
     def improve(
-        u: Flat, stages: Stages, calm: Array, _: Array
-    ) -> tuple[Flat, Stages, Array, Array]:
+        starts: Array, stages: Stages, calm: Array, _: Array
+    ) -> tuple[Array, Stages, Array, Array]:
         within, changes = jax.vmap(lambda *cell: _collocate(drift, *cell))(times, widths, stages)
-        change, so_far = lax.scan(compose, jnp.zeros_like(changes[0]), changes)
-        new, miss = _close(change, u, proportional)
+        if pulses is not None:
+            within, changes = jax.vmap(functools.partial(_after_pulses, pulses))(
+                cells, starts, within, changes
+            )
+        change, so_far = lax.scan(
+            lambda a, b: (_compose(a, b), a), jnp.zeros_like(changes[0]), changes
+        )
+        new, miss = _close(change, starts[0], proportional)
         starts = jnp.pad(
             new[None] + so_far @ jnp.append(new, 1), ((0, 0), (0, 1)), constant_values=1
         )
@@ -97,15 +125,20 @@ def periodic_solution(
         sizes = abs(found).max((0, 1))
         moved = jnp.maximum(abs(found - stages).max((0, 1)), abs(miss))
         still = jnp.all(moved <= tolerance * (sizes + tolerance**0.5 * sizes.max()))
-        return new, found, jnp.where(still, calm + 1, 0), lax.stop_gradient(change[:, :-1])
+        return (
+            starts[:, :-1],
+            found,
+            jnp.where(still, calm + 1, 0),
+            lax.stop_gradient(change[:, :-1]),
+        )
 
     # One iteration past convergence, for the sake of the derivatives.
-    _, stages, calm, change = lax.fori_loop(
+    starts, stages, calm, change = lax.fori_loop(
         0,
         _MOST_ITERATIONS,
         lambda _, state: lax.cond(state[2] < 2, improve, lambda *state: state, *state),
         (
-            guess,
+            jnp.broadcast_to(guess, (len(times), len(guess))),
             jnp.broadcast_to(guess, (*times.shape, len(guess))),
             jnp.int32(0),
             jnp.outer(guess, guess) * 0,
@@ -115,4 +148,4 @@ def periodic_solution(
     monodromy = jnp.where(jnp.outer(guess > 0, guess > 0), change, 0) + jnp.diag(
         jnp.ones_like(guess)
     )
-    return stages, calm > 0, ~proportional & expands(monodromy, _UNSTABLE)
+    return stages, starts, calm > 0, ~proportional & expands(monodromy, _UNSTABLE)

@@ -7,7 +7,8 @@ new infections. R0 is the λ at which the monodromy matrix of
 
 has spectral radius 1. The logarithm of that radius is convex and falls with log λ, so Newton's method
 finds it. The monodromy matrix is a product of two exponentials to a cell: the commutator-free Magnus
-method of order 4 (Blanes & Moan 2006).
+method of order 4 (Blanes & Moan 2006). A cell that opens with pulses has their Jacobian as a further
+factor (Yang & Xiao 2012).
 """
 
 from collections.abc import Callable
@@ -25,9 +26,11 @@ from epijax.core._tracing import safe_divide
 from epijax.core._types import Scalar
 from epijax.models._dynamics import Dynamics
 from epijax.models._state import State
+from epijax.models.events._pulses import apply_pulse
 from epijax.theory._disease_free import infected_drifts
 from epijax.theory._periodic_free import NODES, periodic_solution
 from epijax.theory._perron import perron_root, shifted_to_non_negative
+from epijax.theory._pulse_cycle import PulseCycle
 
 Matrix = Float[Array, "infected infected"]
 
@@ -47,6 +50,14 @@ class Linearisation(NamedTuple):
     transitions: Float[Array, "halves infected infected"]
     found: Bool[Array, ""]  # whether there is a periodic disease-free solution
     unstable: Bool[Array, ""]  # whether the uninfected leave it
+    pulses: Float[Array, "halves infected infected"] | None = (
+        None  # what they add to x as a half opens
+    )
+
+    def totals(self) -> tuple[Matrix, Matrix]:
+        """F and V over the whole cycle, roughly so with pulses."""
+        transitions = self.transitions if self.pulses is None else self.transitions - self.pulses
+        return self.new_infections.sum(0), transitions.sum(0)
 
 
 def _subdivide(edges: Float[Array, " cells+1"]) -> Array:
@@ -58,9 +69,25 @@ def _subdivide(edges: Float[Array, " cells+1"]) -> Array:
     return start + (end - start) * (part / parts).astype(edges.dtype)
 
 
+def _cells(edges: Array | None, pulses: PulseCycle | None) -> tuple[Array, Array | None]:
+    """The edges of the cells, and by cell and pulse, 1 if the one opens with the other."""
+    if pulses is None:
+        return _subdivide(edges), None  # pyright: ignore[reportArgumentType]
+    edges = _subdivide(jnp.stack([0 * pulses.length, pulses.length]) if edges is None else edges)
+    numbers = np.repeat(np.arange(-1, len(pulses.times)), [len(x) for x in (edges, *pulses.times)])
+    edges = jnp.concatenate([edges, *(jnp.minimum(x, edges[-1]) for x in pulses.times)])
+    order = jnp.argsort(edges, stable=True)
+    opens = jnp.asarray(numbers[:, None] == np.arange(len(pulses.times)), edges.dtype)
+    return jnp.append(edges[order], edges[order[-1]]), opens[order]
+
+
 @eqx.filter_jit
 def linearise_cycle(
-    dynamics: Dynamics, edges: Float[Array, " cells+1"], state: State, dilution: Scalar | float
+    dynamics: Dynamics,
+    edges: Float[Array, " cells+1"] | None,
+    state: State,
+    dilution: Scalar | float,
+    pulses: PulseCycle | None = None,
 ) -> Linearisation:
     """`state` is the disease-free state of the averaged rates, and grows at the rate `dilution`."""
     infected = {name: state[name] for name in dynamics.structure.infected}
@@ -75,14 +102,25 @@ def linearise_cycle(
     def drifts(t: Scalar, u: Array, x: Array) -> tuple[Array, Array]:
         return infected_drifts(dynamics, t, to_others(u) | to_infected(x))
 
-    edges = _subdivide(edges)
+    edges, opens = _cells(edges, pulses)
+
+    def pulsed(cell: Array, u: Array, x: Array = none) -> tuple[Array, Array]:
+        """The changes in the uninfected and the infected."""
+        y = to_others(u) | to_infected(x)
+        for k, count in enumerate(opens[cell]):  # pyright: ignore[reportOptionalSubscript]
+            y = apply_pulse(dynamics.pulses(edges[cell], y)[k], count, y)[0]
+        new = (ravel_pytree({name: y[name] for name in names})[0] for names in (others, infected))
+        return next(new) - u, next(new) - x
+
     widths = jnp.diff(edges)
     times = edges[:-1, None] + widths[:, None] * jnp.asarray(NODES, edges.dtype)[None]
     with jax.default_matmul_precision("highest"):
         if others:
-            path, found, unstable = periodic_solution(drift, times, widths, guess)
+            sudden = None if pulses is None else lambda cell, u: pulsed(cell, u)[0]
+            path, starts, found, unstable = periodic_solution(drift, times, widths, guess, sudden)
         else:
             path, found, unstable = jnp.zeros((*times.shape, 0)), jnp.array(True), jnp.array(False)
+            starts = path[:, 0]
         slopes = jax.vmap(jax.vmap(lambda t, u: jax.jacfwd(drifts, 2)(t, u, none)))(times, path)
         new_infections, whole = (
             jnp.einsum("c,hs,csij->chij", widths, jnp.asarray(_MAGNUS, x.dtype), x).reshape(
@@ -90,7 +128,13 @@ def linearise_cycle(
             )
             for x in slopes
         )
-    return Linearisation(new_infections, new_infections - whole, found, unstable)
+    cycle = Linearisation(new_infections, new_infections - whole, found, unstable)
+    if pulses is None:
+        return cycle
+    added = jax.vmap(lambda *at: jax.jacfwd(pulsed, 2)(*at, none)[1])(
+        jnp.arange(len(widths)), starts
+    )
+    return cycle._replace(pulses=jnp.stack([added, 0 * added], 1).reshape(whole.shape))
 
 
 def _exponentials(matrices: Array) -> tuple[Array, Array]:
@@ -116,9 +160,10 @@ def _exponentials(matrices: Array) -> tuple[Array, Array]:
     return powers, jnp.where(squarings > _MOST_SQUARINGS, jnp.nan, scales - shifts)
 
 
-def _log_radius(matrices: Array) -> Scalar:
+def _log_radius(matrices: Array, pulses: Array | None) -> Scalar:
     """The logarithm of the spectral radius of the product of the matrices' exponentials."""
     factors, scales = _exponentials(matrices)
+    factors = factors if pulses is None else factors + factors @ pulses
 
     # Each column has its own scale: a group may fall far behind in one season and lead in the next.
     def multiply(product: Matrix, factor: Matrix) -> tuple[Matrix, Array]:
@@ -146,9 +191,11 @@ def periodic_root(cycle: Linearisation, of_means: Scalar) -> Scalar:
         jnp.where(ordinary, x, eye) for x in (cycle.new_infections, cycle.transitions)
     )
 
+    pulses = None if cycle.pulses is None else jnp.where(ordinary, cycle.pulses, 0)
+
     def excess(log: Scalar) -> Scalar:
         with jax.default_matmul_precision("highest"):
-            return _log_radius(new_infections * jnp.exp(-log) - transitions)
+            return _log_radius(new_infections * jnp.exp(-log) - transitions, pulses)
 
     def newton(excess: Callable[[Scalar], Scalar], log: Scalar) -> Scalar:
         def improve(state: tuple) -> tuple:

@@ -12,7 +12,11 @@ from epijax.core._tracing import concrete_or_none
 from epijax.models._model import AbstractModel
 from epijax.runtime._xla import jit_unoptimised
 from epijax.theory._disease_free import Initial, Matrix, disease_free
-from epijax.theory._long_run import average_over, cycle_edges, lasting
+from epijax.theory._long_run import (
+    averaged,
+    long_run,
+    without_randomness,
+)
 from epijax.theory._periodic_r0 import linearise_cycle, periodic_root
 from epijax.theory._perron import perron_root
 
@@ -37,7 +41,9 @@ def r0(model: AbstractModel, initial: Initial = None) -> Float[Array, ""]:
 
     A closed population needs `initial`, and R0 is then taken at its susceptibles. R0 is infinite if
     some of the infected never cease to be so. If the rates are periodic, it is the periodic R0 of
-    Bacaër and Guernaoui, which passes 1 where the noise-free growth rate passes 0.
+    Bacaër and Guernaoui, which passes 1 where the noise-free growth rate passes 0. Pulses count in
+    it. Jumps do not, a parameter with an Ornstein–Uhlenbeck process is at its base, and flows that
+    switch are averaged over the regimes.
 
     Returns:
         One number, which can be differentiated in the parameters.
@@ -48,18 +54,17 @@ def r0(model: AbstractModel, initial: Initial = None) -> Float[Array, ""]:
         >>> print(f"{ej.r0(model):.3f}")  # 0.9/(0.1 + 0.2)
         3.000
     """
-    dynamics, period = lasting(model)
-    edges = None if period is None else cycle_edges(dynamics, period)
-    free = disease_free(dynamics if edges is None else average_over(dynamics, edges), initial)
+    run = long_run(model, resolved=False)
+    dynamics, free = without_randomness(run), disease_free(averaged(run), initial)
     if not any(edge.infection for edge in dynamics.structure.edges):
         raise InputError(
             "R0 counts new infections: mark the flows that cause them with `infection`."
         )
-    if edges is None:
+    if run.edges is None and run.pulses is None:
         return _unless_hidden(
             free.unstable, _spectral_radius(free.new_infections, free.transitions)
         )
-    cycle = linearise_cycle(dynamics, edges, free.state, free.dilution)
+    cycle = linearise_cycle(dynamics, run.edges, free.state, free.dilution, run.pulses)
     found = concrete_or_none(cycle.found)
     if found is not None and not found:
         raise InputError(
@@ -72,7 +77,5 @@ def r0(model: AbstractModel, initial: Initial = None) -> Float[Array, ""]:
             "that cycle is unstable, as when a resident infection is biennial. R0 is that of the "
             "unstable cycle. Only the growth rate tells whether the disease invades."
         )
-    root = periodic_root(
-        cycle, _spectral_radius(cycle.new_infections.sum(0), cycle.transitions.sum(0))
-    )
+    root = periodic_root(cycle, _spectral_radius(*cycle.totals()))
     return _unless_hidden(cycle.unstable, root)

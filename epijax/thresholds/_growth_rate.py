@@ -139,7 +139,7 @@ def growth_rate(
     if concrete_or_none(fixed.unstable) is None:  # a traced call cannot decide to follow them
         system = system._replace(of_mean=jnp.where(fixed.unstable, jnp.nan, system.of_mean))
     growth, of_mean = estimate_growth(system, key, AccuracyTarget(**asked), paths), system.of_mean
-    if system.period or concrete_or_none(fixed.unstable):  # Floquet's exponent
+    if system.cycles or concrete_or_none(fixed.unstable):  # Floquet's exponent
         stepper = Stepper(stepper.dynamics.without_noise(), stepper.solver)
         still, noisy = (
             dataclasses.replace(system.kernel, stepper=stepper),

@@ -9,10 +9,11 @@ from jaxtyping import PRNGKeyArray
 from epijax.core._errors import InputError, listing, warn
 from epijax.core._progress import progress
 from epijax.core._tracing import detach
+from epijax.models._dynamics import Dynamics
 from epijax.models._knobs import Knob, parameters, supports
 from epijax.models._model import AbstractModel
-from epijax.models._parameters import check_model
 from epijax.theory._disease_free import Initial
+from epijax.theory._long_run import long_run
 from epijax.thresholds.search._objective import ThresholdObjective, warn_of
 
 if TYPE_CHECKING:
@@ -29,7 +30,9 @@ def _can_scale(model: AbstractModel, name: str) -> bool:
     if supports(model)[name].is_time:  # 1% of a date means nothing
         return False
     try:
-        check_model(Knob.parse(f"scale:{name}", parameters(model)).apply(model, _NUDGED))
+        nudged = Dynamics.of(Knob.parse(f"scale:{name}", parameters(model)).apply(model, _NUDGED))
+        if nudged.structure.pulses:  # whose periods must still make one cycle
+            long_run(nudged.model, resolved=False)
     except InputError:
         return False
     return bool(np.any(parameters(model)[name]))

@@ -39,7 +39,7 @@ class FilterOutput(NamedTuple):
 
 class FilteredSample(NamedTuple):
     means: list[Float[Array, "times width size"]]  # of each observation
-    last: dict[str, Float[Array, "groups size"]]  # the compartments at the `origin`
+    last: dict[str, Float[Array, "groups size"]]  # the state at the `origin`
 
 
 class Options(NamedTuple):

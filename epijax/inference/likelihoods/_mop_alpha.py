@@ -9,6 +9,9 @@ were chosen. At an observation with the log-density ℓ,
 Scores are then resampled with their particles. With α = 1, exp(s) is an importance weight between
 parameters, so derivatives of every order are consistent. A smaller α trades bias for variance; the
 default is `DISCOUNT` in `inference/_likelihood.py`.
+
+Switches and jumps are discrete choices too. The score of a path's events since the last observation is
+added to α s.
 """
 
 import equinox as eqx
@@ -23,7 +26,10 @@ from epijax.inference.likelihoods._resampling import Weights
 
 
 def reweight(
-    log_weights: Weights, score: Weights | None, discount: Scalar | None
+    log_weights: Weights,
+    score: Weights | None,
+    discount: Scalar | None,
+    events: Weights | None = None,
 ) -> tuple[Weights, Scalar, Weights | None]:
     """The weights to resample by, the conditional log-likelihood, and the new score.
 
@@ -33,6 +39,7 @@ def reweight(
     alive = possible.any()
     peak = lax.stop_gradient(jnp.where(alive, log_weights.max(), 0))
     before = jnp.zeros(1, peak.dtype) if score is None or discount is None else discount * score
+    before = before if events is None or score is None else before + jnp.nan_to_num(events)
     after = before + jnp.where(possible, log_weights - peak, 0)
     weights = jnp.where(possible | ~alive, jnp.exp(after), 0)
     conditional = peak + jnp.log(weights.mean()) - jnp.log1p(jnp.expm1(before).mean())

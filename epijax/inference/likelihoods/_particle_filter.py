@@ -47,7 +47,7 @@ from epijax.inference.observations._negative_totals import (
 from epijax.models._dynamics import Dynamics
 from epijax.models._knobs import ModelInstance
 from epijax.models._model import AbstractModel
-from epijax.models._state import State
+from epijax.models._state import LATENT, SCORE, State, latent_entries
 from epijax.models._structure import Structure
 from epijax.models.observations._observe import Observe, log_density
 from epijax.runtime._accelerators import full_precision
@@ -115,8 +115,9 @@ class FilterStep(eqx.Module):
         ]
         density, means, negative = jax.vmap(lambda x: self.log_weight(tile, row, x), -1, -1)(views)
         failed = jax.vmap(tile.kernel.failed, -1)(paths) | ~(density < jnp.inf)
+        events = paths.y[SCORE][0] if SCORE in paths.y else None
         weights, conditional, score = reweight(
-            jnp.where(failed, -jnp.inf, density), score, self.discount
+            jnp.where(failed, -jnp.inf, density), score, self.discount, events
         )
         # Resample. Totals begin again, unless an observation's interval goes on.
         resample = (
@@ -127,8 +128,8 @@ class FilterStep(eqx.Module):
             {name: jnp.where(cells.closes[row].reshape(-1, 1), 0, view[name]) for name in past}
             for cells, view, past in zip(self.cells, views, carried, strict=True)
         ]
-        compartments = paths._replace(y={n: paths.y[n] for n in tile.kernel.structure.sizes})
-        new, carried, score = take_ancestors((compartments, carried, score), ancestors)
+        lasting = {n: paths.y[n] for n in tile.kernel.structure.sizes} | latent_entries(paths.y)
+        new, carried, score = take_ancestors((paths._replace(y=lasting), carried, score), ancestors)
         paths = new._replace(y=jax.tree.map(jnp.zeros_like, paths.y) | new.y)
         # Record.
         ess = jnp.where(conditional > -jnp.inf, weights.sum() ** 2 / jnp.sum(weights**2), 0)
@@ -157,7 +158,7 @@ class ParticleFilter(AbstractLikelihood):
 
     @classmethod
     def is_random(cls, structure: Structure) -> bool:
-        return bool(structure.channels)
+        return structure.is_random
 
     @classmethod
     def of(cls, series: AlignedSeries, case: ModelInstance, options: Options) -> Self:
@@ -211,7 +212,9 @@ class ParticleFilter(AbstractLikelihood):
         shown = spaced(
             size, self.particles, jax.random.uniform(choosing, dtype=self.discount.dtype)
         )
-        last = {name: end.state.y[name][:, shown] for name in self.propagator.structure.sizes}
+        structure = self.propagator.structure
+        names = [*structure.sizes, *(LATENT + name for name, _ in structure.latents)]
+        last = {name: end.state.y[name][:, shown] for name in names}
         return end.shared.output, FilteredSample(end.shared.means, last)
 
     def _raises_totals(self, case: ModelInstance) -> bool:

@@ -48,8 +48,10 @@ from epijax.models.observations._distributions import log_ratio
 from epijax.models.observations._observe import EXACT, Observe
 from epijax.runtime.checkpoint._schema import stored_as
 from epijax.solve._default_step import fastest_rate
+from epijax.solve.checks._events import event_doubts
 from epijax.solve.checks._time_features import unseen_features
 from epijax.solve.engine._grid import make_grid
+from epijax.solve.schemes._environment import step_draws
 from epijax.solve.schemes._positive import Positive
 from epijax.solve.schemes._stepper import Stepper
 
@@ -121,7 +123,7 @@ class TransitionLikelihood(AbstractLikelihood):
         return log_ratio(jnp.where(x > 0, x, 1), jnp.where(origin > 0, origin, 1))
 
     def _one(self, dynamics: Dynamics, t: Scalar, h: Scalar, y: State, end: State) -> Scalar:
-        stepper, width = Stepper(dynamics, Positive()), self.structure.width
+        stepper, width = Stepper(dynamics, Positive()), step_draws(self.structure).width
         axes = _REACH * jnp.sqrt(h) * jnp.eye(width, dtype=h.dtype)
         increments = jnp.concatenate([jnp.zeros((1, width), h.dtype), axes, -axes])
         ends = jax.vmap(lambda dw: self._change(stepper(t, h, y, None, dw)[0], y))(increments)
@@ -165,7 +167,8 @@ class TransitionLikelihood(AbstractLikelihood):
     ) -> tuple[FilterOutput, FilteredSample]:
         """The state is known, so in place of filtered means come draws of each next state."""
         stepper = Stepper(Dynamics(case.model, self.structure), Positive())
-        z = jax.random.normal(key, (len(self.gaps), size, self.structure.width), self.gaps.dtype)
+        shape = len(self.gaps), size, step_draws(self.structure).width
+        z = jax.random.normal(key, shape, self.gaps.dtype)
 
         def ahead(t: Scalar, h: Scalar, y: State, z: Array) -> State:
             return jax.vmap(lambda z: stepper(t, h, y, None, jnp.sqrt(h) * z)[0], 0, -1)(z)
@@ -189,8 +192,9 @@ class TransitionLikelihood(AbstractLikelihood):
         """Each transition is one step from the data, so no path strays towards 0."""
         times, y = at.series.times[np.asarray(self.rows)], {n: x[0] for n, x in self.states.items()}
         grid = make_grid(times, np.diff(times).max(), self.gaps.dtype).grid
-        return unseen_features(
-            Stepper(Dynamics(at.case.model, self.structure), Positive()), y, grid
+        dynamics = Dynamics(at.case.model, self.structure)
+        return event_doubts(dynamics, grid) + unseen_features(
+            Stepper(dynamics, Positive()), y, grid
         )
 
     def doubts_of_value(self, at: Evaluated, conditional: np.ndarray) -> list[str]:
@@ -228,6 +232,11 @@ def _whole_states(record: AlignedSeries, case: ModelInstance, structure: Structu
         raise InputError(
             f"Exact data must give each of {listing(sizes)} once, in every group, and nothing else. "
             "For part of the state, choose a distribution such as normal."
+        )
+    if structure.has_environment:
+        raise InputError(
+            "Exact data have no normal transition density under random parameters or jumps. Observe "
+            "them with a small normal or lognormal error instead."
         )
     if not structure.channels:
         raise InputError("Exact data have no likelihood under a model without noise. Give it some.")

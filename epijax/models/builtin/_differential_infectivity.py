@@ -11,14 +11,26 @@ from epijax.core._errors import InputError, unknown
 from epijax.core._tracing import concrete_or_none, safe_divide
 from epijax.models._flows import Flow, Noise
 from epijax.models._model import AbstractModel
-from epijax.models._parameters import Parameter, Rates, Values, count_groups, parameter, rate_field
-from epijax.models._schedules import schedules
+from epijax.models._parameters import (
+    Parameter,
+    Rates,
+    Values,
+    by_default,
+    count_groups,
+    parameter,
+    rate_field,
+    regimes_field,
+)
+from epijax.models._schedules import layers
 from epijax.models._state import State, Time, total
 from epijax.models._symbols import Symbol
+from epijax.models.latent._regimes import Regimes
+from epijax.runtime.checkpoint._schema import stored_if_set
 
 _SHARE_TOLERANCE = 1e-6
 
 
+@stored_if_set("regimes")
 class DifferentialInfectivity(AbstractModel):
     """Jiang et al.'s system (1.2), or with `noise_around="endemic"` their (1.3).
 
@@ -40,6 +52,7 @@ class DifferentialInfectivity(AbstractModel):
     noise_a: Float[Array, ""] = rate_field()
     noise_around: Literal["zero", "endemic"] = eqx.field(static=True, default="zero")
     demographic_noise: bool = eqx.field(static=True, default=False)
+    regimes: Regimes | None = regimes_field()
 
     infected: ClassVar = ("I",)
 
@@ -57,7 +70,9 @@ class DifferentialInfectivity(AbstractModel):
         noise_a: Parameter = 0.0,
         noise_around: Literal["zero", "endemic"] = "zero",
         demographic_noise: bool = False,
+        regimes: Regimes | None = None,
     ) -> None:
+        self.regimes = regimes
         self.demographic_noise = bool(demographic_noise)
         if noise_around not in ("zero", "endemic"):
             raise unknown("noise_around", noise_around, ["zero", "endemic"])
@@ -70,7 +85,7 @@ class DifferentialInfectivity(AbstractModel):
         single = {
             "baseline": baseline,
             "turnover": turnover,
-            "death_a": turnover if death_a is None else death_a,
+            "death_a": by_default("death_a", death_a, "turnover", turnover),
             "noise_s": noise_s,
             "noise_a": noise_a,
         }
@@ -80,7 +95,7 @@ class DifferentialInfectivity(AbstractModel):
         self.noise_around = noise_around
 
     def __check_init__(self) -> None:
-        if schedules(self.share) or (self.noise_around == "endemic" and schedules(self)):
+        if layers(self.share) or (self.noise_around == "endemic" and layers(self)):
             raise InputError(
                 'share cannot change in time, and with noise_around = "endemic" nothing can.'
             )

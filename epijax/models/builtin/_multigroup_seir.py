@@ -7,10 +7,21 @@ from jaxtyping import Array, Float
 
 from epijax.models._flows import Flow
 from epijax.models._model import AbstractModel
-from epijax.models._parameters import Parameter, Rates, count_groups, parameter, rate_field
+from epijax.models._parameters import (
+    Parameter,
+    Rates,
+    by_default,
+    count_groups,
+    parameter,
+    rate_field,
+    regimes_field,
+)
 from epijax.models._state import State, Time, mix
+from epijax.models.latent._regimes import Regimes
+from epijax.runtime.checkpoint._schema import stored_if_set
 
 
+@stored_if_set("regimes")
 class MultigroupSEIR(AbstractModel):
     """Yang & Mao's system (1.3), with the recovered of their (1.1).
 
@@ -32,6 +43,7 @@ class MultigroupSEIR(AbstractModel):
     noise_e: Rates = rate_field()
     noise_i: Rates = rate_field()
     demographic_noise: bool = eqx.field(static=True, default=False)
+    regimes: Regimes | None = regimes_field()
 
     infected: ClassVar = ("E", "I")
 
@@ -50,7 +62,9 @@ class MultigroupSEIR(AbstractModel):
         noise_e: Parameter = 0.0,
         noise_i: Parameter = 0.0,
         demographic_noise: bool = False,
+        regimes: Regimes | None = None,
     ) -> None:
+        self.regimes = regimes
         self.demographic_noise = bool(demographic_noise)
         rates = {
             "progression": progression,
@@ -59,7 +73,7 @@ class MultigroupSEIR(AbstractModel):
             "death_s": death_s,
             "death_e": death_e,
             "death_i": death_i,
-            "death_r": death_s if death_r is None else death_r,
+            "death_r": by_default("death_r", death_r, "death_s", death_s),
             "noise_s": noise_s,
             "noise_e": noise_e,
             "noise_i": noise_i,

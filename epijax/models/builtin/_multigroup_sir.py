@@ -12,9 +12,19 @@ from epijax.core._errors import InputError, unknown
 from epijax.core._tracing import concrete_or_none
 from epijax.models._flows import Flow
 from epijax.models._model import AbstractModel
-from epijax.models._parameters import Parameter, Rates, count_groups, parameter, rate_field
+from epijax.models._parameters import (
+    Parameter,
+    Rates,
+    by_default,
+    count_groups,
+    parameter,
+    rate_field,
+    regimes_field,
+)
 from epijax.models._schedules import resolve
 from epijax.models._state import State, Time, mix
+from epijax.models.latent._regimes import Regimes
+from epijax.runtime.checkpoint._schema import stored_if_set
 
 _INCIDENCE: dict[str, Callable[[Rates, Rates], Rates]] = {
     "bilinear": lambda i, a: i,
@@ -23,6 +33,7 @@ _INCIDENCE: dict[str, Callable[[Rates, Rates], Rates]] = {
 }
 
 
+@stored_if_set("regimes")
 class MultigroupSIR(AbstractModel):
     """Lin & Jiang's system (3).
 
@@ -52,6 +63,7 @@ class MultigroupSIR(AbstractModel):
     )
     _module_incidence: Callable[[Rates], Rates] | None = eqx.field(repr=False, default=None)
     demographic_noise: bool = eqx.field(static=True, default=False)
+    regimes: Regimes | None = regimes_field()
 
     infected: ClassVar = ("I",)
 
@@ -70,7 +82,9 @@ class MultigroupSIR(AbstractModel):
         incidence: str | Callable[[Rates], Rates] = "bilinear",
         saturation: Parameter | None = None,
         demographic_noise: bool = False,
+        regimes: Regimes | None = None,
     ) -> None:
+        self.regimes = regimes
         self.demographic_noise = bool(demographic_noise)
         if not callable(incidence) and incidence not in tuple(_INCIDENCE):
             raise unknown("incidence", incidence, _INCIDENCE)
@@ -81,7 +95,7 @@ class MultigroupSIR(AbstractModel):
             "recruitment": recruitment,
             "death_s": death_s,
             "death_i": death_i,
-            "death_r": death_s if death_r is None else death_r,
+            "death_r": by_default("death_r", death_r, "death_s", death_s),
             "noise_s": noise_s,
             "noise_i": noise_i,
             "noise_r": noise_r,

@@ -6,10 +6,13 @@ from jaxtyping import Array, Float
 
 from epijax.models._flows import Flow
 from epijax.models._model import AbstractModel
-from epijax.models._parameters import Parameter, parameter, rate_field
+from epijax.models._parameters import Parameter, parameter, rate_field, regimes_field
 from epijax.models._state import State, Time
+from epijax.models.latent._regimes import Regimes
+from epijax.runtime.checkpoint._schema import stored_if_set
 
 
+@stored_if_set("regimes")
 class NoisyTransmissionSIR(AbstractModel):
     """Tornatore & Buccellato's system (1), in fractions of the population.
 
@@ -21,6 +24,7 @@ class NoisyTransmissionSIR(AbstractModel):
     recovery: Float[Array, ""] = rate_field()
     turnover: Float[Array, ""] = rate_field()
     noise: Float[Array, ""] = rate_field()
+    regimes: Regimes | None = regimes_field()
 
     compartments: ClassVar = ("S", "I", "R")
     infected: ClassVar = ("I",)
@@ -32,7 +36,9 @@ class NoisyTransmissionSIR(AbstractModel):
         recovery: Parameter,
         turnover: Parameter = 0.0,
         noise: Parameter = 0.0,
+        regimes: Regimes | None = None,
     ) -> None:
+        self.regimes = regimes
         self.transmission = parameter("transmission", transmission, ())
         self.recovery = parameter("recovery", recovery, ())
         self.turnover = parameter("turnover", turnover, ())

@@ -111,7 +111,7 @@ def _check_signs(found: dict[Term, np.ndarray], times: np.ndarray, where: str) -
         for bad, rule in [
             (~np.isfinite(values), "must be finite. Look for a division by 0, a log or a root"),
             (
-                (values < -slack) & (term.part != "noise"),
+                (values < -slack) & (not term.signed),
                 "cannot be negative. Check the signs, or write the reverse as a flow of its own",
             ),
         ]:
@@ -194,6 +194,7 @@ def _slopes(spec: ModelSpec, values: dict, time: Array, trace: State) -> dict[st
             for flow in spec.flows
             if flow.source in infected or flow.target in infected
             for term in flow.terms
+            if term.part != "between"
         }
 
     def departs(none: Array, linear: Array, true: Array, hundredth: Array) -> Array:

@@ -16,6 +16,7 @@ from epijax.models._state import mix, total
 from epijax.runtime.checkpoint._schema import stored_as
 
 TIME = "t"
+MARK = "mark"  # of a jump, in its sizes
 
 # One number (of shape () or (1,)), one per group, or a matrix. Constants stay Python floats, so
 # that they take the precision of what they meet.

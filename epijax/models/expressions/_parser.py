@@ -36,6 +36,12 @@ _SIGNS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.MatMult: 
 _TOO_DEEP = f"It is nested past the limit of {MAX_DEPTH}. Write it more flatly."
 _ALLOWED = "Use numbers, names, + - * / ** @, round brackets and functions."
 
+DELAY_WORDS = ("delay", "delays", "lag", "lagged")
+NO_DELAYS = (
+    "True delays are not supported, since a path would need its whole past. Use Erlang stages: in "
+    "place of a delay τ, a chain of n compartments that are each left at the rate n/τ."
+)
+
 _CHARACTERS = {
     "'\"": "Strings are not allowed. Write names without quotes.",
     "^": "`^` is not a power here: write `**`.",
@@ -188,8 +194,19 @@ class _Reader:
                 links.append((sign, operand))
         return Chain(first, tuple(links)) if links else first
 
+    def is_delayed(self, arguments: list[ast.expr]) -> bool:
+        """Whether they are such as (t - tau)."""
+        match arguments:
+            case [ast.BinOp(left=ast.Name(id=word), op=ast.Sub())]:
+                return self.words[word] == TIME
+        return False
+
     def call(self, node: ast.Call, depth: int) -> Node:
         name = self.words[node.func.id] if isinstance(node.func, ast.Name) else None
+        if name not in self.names and name in DELAY_WORDS:
+            raise InputError(NO_DELAYS)
+        if name in self.names and self.is_delayed(node.args):
+            raise InputError(f"{name}(t − …) is a delay, unless a `*` is missing. {NO_DELAYS}")
         if name is None or name in (*self.names, TIME, "pi") or _NUMBER.fullmatch(name):
             self.read(node.func, depth)
             raise InputError(
@@ -215,6 +232,8 @@ class _Reader:
         place = [self.words[part.id] if isinstance(part, ast.Name) else "" for part in parts]
         if not isinstance(owner, Name) or owner.place or owner.name == TIME:
             raise InputError("Only a parameter or a compartment takes an index: I[0], beta[0, 1].")
+        if self.is_delayed(parts):
+            raise InputError(NO_DELAYS)
         if len(place) not in (1, 2) or not all(re.fullmatch("[0-9]{1,9}", i) for i in place):
             raise InputError(
                 f"An index must be a whole number from 0, or two for a matrix: {owner.name}[0]."

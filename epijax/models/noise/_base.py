@@ -2,15 +2,16 @@
 
     v g(t, x) dW,
 
-whose *driver* W is a Brownian motion for each group, and whose *effect* is the amplitude g and the
-direction v. Everything else in epijax reaches noise through this interface. For a new kind,
-subclass `AbstractEffect` in a file of its own, and list it in `_kinds.py`.
+whose *driver* W is a Brownian motion for each group, or one of the model's named motions, and whose
+*effect* is the amplitude g and the direction v. Everything else in epijax reaches noise through this
+interface. For a new kind, subclass `AbstractEffect` in a file of its own, and list it in
+`_kinds.py`.
 """
 
 import abc
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from epijax.core._types import Flag, Scalar, Vector
 from epijax.models._flows import Edge, Flow, Noise, move_along
 from epijax.models._schedules import resolve
 from epijax.models._state import State, Time, total
-from epijax.runtime.checkpoint._schema import stored_as
+from epijax.runtime.checkpoint._schema import stored_as, stored_if_set
 
 
 class Outline(NamedTuple):
@@ -33,6 +34,9 @@ class Outline(NamedTuple):
     edges: list[Edge]
     flows: list[Flow]
     noise: dict[str, Noise]
+    by_state: tuple[
+        tuple[str, str | None], ...
+    ]  # the compartments and motions whose σ is a function
 
     def into(self, compartment: str) -> Edge:
         """The direction of noise on a compartment alone."""
@@ -63,6 +67,7 @@ class Coefficients:
         return Coefficients(self.dynamics, self.t, y)
 
 
+@stored_if_set("driven_by")
 @dataclasses.dataclass(frozen=True)
 class AbstractEffect(abc.ABC):
     """Noise that moves individuals along `edge`. It holds no numbers: those are the model's."""
@@ -71,6 +76,7 @@ class AbstractEffect(abc.ABC):
     flow: int = -1  # the number of the flow that it is on, if any
     compartment: str | None = None  # its key in `compartment_noise`, if it is stated there
     signed: bool = False  # whether the equation is meant to go negative
+    driven_by: str | None = None  # the name of its Brownian motion, unless that is its own
 
     weak_order: ClassVar[int] = 1  # of the positive step with it
     smooth: ClassVar[bool] = True  # whether the amplitude has a slope everywhere
@@ -101,10 +107,19 @@ class AbstractEffect(abc.ABC):
     def place(self) -> str:
         return self.edge.label if self.flow < 0 else f"the flow {self.edge.label}"
 
+    @property
+    def size(self) -> int:
+        """The number of entries in g."""
+        return self.edge.size
+
+    def move(self, amount: Vector, y: State) -> None:
+        """Add v times `amount` to `y`."""
+        move_along(self.edge, amount, y)
+
     def displacement(self, amount: Vector, y: State) -> State:
         """v times `amount`."""
         change = jax.tree.map(jnp.zeros_like, y)
-        move_along(self.edge, amount, change)
+        self.move(amount, change)
         return change
 
     def slope(self, at: Coefficients, direction: State) -> Vector:
@@ -112,14 +127,18 @@ class AbstractEffect(abc.ABC):
         x = {name: at.y[name] for name in direction}
         return jax.jvp(lambda x: self.amplitude(at.with_state(at.y | x)), (x,), (direction,))[1]
 
-    def own_slope(self, at: Coefficients, amount: Vector) -> Vector:
-        """For each group, the derivative of its g when it alone moves by its `amount`."""
+    def slope_by_group(self, at: Coefficients, direction: Callable[[Vector], State]) -> Vector:
+        """For each group, the derivative of its g along the `direction` of a mask of that group."""
 
         def along(group: Vector) -> Scalar:
-            return total(group * self.slope(at, self.displacement(group * amount, at.y)))[0]
+            return total(group * self.slope(at, direction(group)))[0]
 
-        groups = jnp.eye(self.edge.size, dtype=amount.dtype)
+        groups = jnp.eye(self.edge.size, dtype=next(iter(at.y.values())).dtype)
         return along(groups[0])[None] if self.edge.size == 1 else jax.vmap(along)(groups)
+
+    def own_slope(self, at: Coefficients, amount: Vector) -> Vector:
+        """For each group, the derivative of its g when it alone moves by its `amount`."""
+        return self.slope_by_group(at, lambda group: self.displacement(group * amount, at.y))
 
     def milstein(self, at: Coefficients, h: Time, dw: Vector, noise: State) -> Vector:
         """g ΔW and its Itô correction ½ (∇g·noise ΔW − ∇g·v g h), where `noise` is Σ v g ΔW over all."""
@@ -148,6 +167,14 @@ class AbstractEffect(abc.ABC):
     def doubts(self, flags: dict, notes: np.ndarray, span: float, dt: float) -> list[str]:
         """The warnings that follow. The notes' last axis is the trial paths'."""
         return []
+
+
+def apply_stoichiometry(amounts: Mapping[AbstractEffect, Vector], y: State) -> State:
+    """The change in `y` when each noise moves its amount."""
+    change = jax.tree.map(jnp.zeros_like, y)
+    for effect, amount in amounts.items():
+        effect.move(amount, change)
+    return change
 
 
 class Brownian(NamedTuple):

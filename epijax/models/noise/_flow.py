@@ -1,131 +1,33 @@
-"""Noise on a flow: g dW leaves its source and reaches its target, for any amplitude g(t, x).
+"""Noise on a flow: g dW leaves its source and reaches its target. Its step is in `_log_milstein.py`."""
 
-The positive step is our own. It is Milstein's step for the logarithm of each end x. With the
-relative noise r = ±g/x, and c = ±(∇g·v g)/x − r²,
+from typing import Self
 
-    x ← x exp(r ΔW − r² h/2 + F c (ΔW² − h)/2),    F = 1/(1 + (4 Σ r² h)⁴),
-
-and the two ends are then scaled to keep their sum. For noise σSI, log(I/S) has additive noise.
-
-The last term is an expansion in r² h, so F fades it out where that is not small, and c h is kept
-within ±1. Where r² h > 1 the equation itself would cross 0. There r is limited to ±1/√h, which keeps
-the factor's mean at 1, and the user is warned.
-"""
-
-from typing import ClassVar, Self
-
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array
 
-from epijax.core._tracing import safe_divide
-from epijax.core._types import Flag, Scalar, Vector
-from epijax.models._flows import absolute, balance, set_ends
-from epijax.models._state import CHANGE, State, Time, generic_state, outlasts
-from epijax.models.noise._base import AbstractEffect, Coefficients, Outline
+from epijax.core._types import Vector
+from epijax.models._flows import absolute, by_motion
+from epijax.models._state import State
+from epijax.models.noise._base import Coefficients, Outline
+from epijax.models.noise._log_milstein import AbstractLogMilstein
 from epijax.runtime.checkpoint._schema import stored_as
-
-_FADE = 4  # Milstein's term is an expansion in r² h, and is halved where that is 1/4
-_FAR_FROM_LIMIT = 0.25  # r² h, of which 1 is the limit
-_FAR_FROM_ZERO = 0.01  # r² times a whole run: 0 is ten deviations away
-_LOUD = "loud noise"  # which is no compartment's name
-
-
-def _floor(y: State) -> float:
-    """A size whose cube is still a normal number."""
-    return float(jnp.finfo(next(iter(y.values())).dtype).tiny) ** 0.3
-
-
-def _off_zero(at: Coefficients, y: State) -> Coefficients:
-    """Just off zero, a noise that vanishes with a compartment has its proper ratio to it."""
-    return at.with_state(jax.tree.map(lambda x: x + _floor(y), y))
 
 
 @stored_as("flow noise", "edge flow")
-class FlowNoise(AbstractEffect):
-    linearised: ClassVar = False
-
+class FlowNoise(AbstractLogMilstein):
     @classmethod
     def find(cls, outline: Outline) -> list[Self]:
         return [
-            cls(outline.edges[k], k) for k, f in enumerate(outline.flows) if f.noise is not None
+            cls(outline.edges[k], k, driven_by=motion)
+            for k, flow in enumerate(outline.flows)
+            for motion in by_motion(flow.noise)
         ]
 
     def amplitude(self, at: Coefficients) -> Vector:
-        return absolute(at.flows[self.flow], at.flows[self.flow].noise, at.y)
+        flow = at.flows[self.flow]
+        return absolute(flow, by_motion(flow.noise)[self.driven_by], at.y)
 
     def intensity(self, at: Coefficients, full: State) -> Vector:
         flow = at.flows[self.flow]
-        return jnp.asarray(flow.noise) / (
+        return jnp.asarray(by_motion(flow.noise)[self.driven_by]) / (
             full[next(iter(self.edge.ends))] if flow.rate is None else 1
         )
-
-    def _relative(self, near: Coefficients) -> State:
-        """r for each end."""
-        g, edge = self.amplitude(near), self.edge
-        return {name: sign * g / edge.held(near.y, name) for name, sign in edge.ends.items()}
-
-    def positive_step(self, at: Coefficients, h: Time, y: State, dw: Vector) -> None:
-        edge, ends, near = self.edge, self.edge.ends, _off_zero(at, y)
-        limit = lax.rsqrt(jnp.abs(jnp.asarray(h, dw.dtype)))
-        r = {name: jnp.clip(x, -limit, limit) for name, x in self._relative(near).items()}
-        slope = self.own_slope(near, self.amplitude(near))
-        fade = 1 / (1 + (_FADE * sum(x**2 * h for x in r.values())) ** 4)
-        old, new = {name: edge.held(y, name) for name in ends}, {}
-        for name, sign in ends.items():
-            ch = jnp.clip((sign * slope / edge.held(near.y, name) - r[name] ** 2) * h, -1, 1)
-            first = r[name] * (dw - r[name] * (h / 2))
-            new[name] = old[name] * jnp.exp(first + fade * ch * (dw**2 / h - 1) / 2)
-        if len(ends) == 2:
-            # The floor keeps the quotient's derivative finite when both ends have all but vanished.
-            before, after = sum(old.values()), sum(new.values())
-            scale = safe_divide(before, jnp.where(after > _floor(y), after, 0), otherwise=1)
-            new = {name: value * scale for name, value in new.items()}
-        one, other = next(iter(ends)), list(ends)[-1]
-        moved = ends[one] * (new[one] - old[one])
-        if CHANGE + one in y:  # the emptier end shows what has moved to more digits
-            moved = jnp.where(old[other] < old[one], ends[other] * (new[other] - old[other]), moved)
-        set_ends(edge, new, moved, y)
-
-    def _loudness(self, at: Coefficients, y: State) -> Vector:
-        """The larger r² of the two ends."""
-        return jnp.square(jnp.stack(list(self._relative(_off_zero(at, y)).values()))).max(0)
-
-    def screen(self, at: Coefficients, span: Scalar, dt: Scalar) -> dict[str, Flag]:
-        """Whether it outlasts each end, and whether it is loud in any of a few extreme states."""
-        y, ends = at.y, self.edge.ends
-        size, growth = (sum(map(jnp.sum, x.values())) for x in (y, balance(at.flows, y)))
-        full = {n: jnp.zeros_like(x) + size + span * jnp.fmax(growth, 0) for n, x in y.items()}
-        states = (y, full, *(full | {end: 0 * y[end]} for end in ends))
-        loudest = jnp.stack([self._loudness(at, state) for state in states]) * dt
-
-        def amplitude(y: State) -> Vector:
-            return self.amplitude(at.with_state(y))
-
-        lasting = {end: outlasts(amplitude, generic_state(y), end) for end in ends}
-        return lasting | {_LOUD: jnp.any(loudest > _FAR_FROM_LIMIT)}
-
-    def note(self, at: Coefficients, h: Scalar, dt: Scalar, notes: Array) -> Array:
-        return jnp.fmax(notes, self._loudness(at, at.y)[None])
-
-    def doubts(self, flags: dict, notes: np.ndarray, span: float, dt: float) -> list[str]:
-        label, loudest = self.edge.label, notes.max()
-        if lasting := [end for end in self.edge.ends if flags[end]]:
-            return [
-                f"The noise on flow {label} does not vanish when {end} is empty, so the equation "
-                'itself can go negative. The method "positive" weakens that noise near 0, and so '
-                "simulates another process. For the equation as stated, solve `model.terms` with "
-                "diffrax.Euler in diffrax.diffeqsolve, which allows negative values. For one that "
-                "stays positive, make the noise proportional to both ends."
-                for end in lasting
-                if not loudest * span < _FAR_FROM_ZERO
-            ]
-        if not loudest * dt > 1:
-            return []
-        return [
-            f"At a step of {dt:g}, the noise on flow {label} outweighs one of its ends, and the "
-            f'method "positive" weakens it. Take a dt well below {1 / loudest:.1g}, or make the '
-            "noise proportional to both ends."
-        ]

@@ -22,7 +22,7 @@ import jax
 import numpy as np
 
 from epijax.runtime.checkpoint._format_1 import DESCRIPTIONS, Record
-from epijax.runtime.checkpoint._schema import SCHEMAS, Inputs
+from epijax.runtime.checkpoint._schema import SCHEMAS, Inputs, stored_values
 from epijax.runtime.checkpoint._source import (
     cells,
     defaults,
@@ -73,7 +73,7 @@ class Description:
             yield from self._context(value)
         elif dataclasses.is_dataclass(value):
             yield from self.words(type(value))
-            yield from self.words([getattr(value, f.name, None) for f in dataclasses.fields(value)])
+            yield from self.words(stored_values(value, (f.name for f in dataclasses.fields(value))))
         elif isinstance(value, Mapping | list | tuple | set | frozenset):
             yield from self._collection(value)
         elif isinstance(value, CodeType):
@@ -90,7 +90,7 @@ class Description:
     def _stated(self, value: Any) -> Words:
         job = isinstance(value, Inputs)
         tag, names = (value.tag, []) if job else SCHEMAS[type(value)]
-        parts = value.parts if job else [getattr(value, name) for name in names]
+        parts = value.parts if job else stored_values(value, names)
         old = DESCRIPTIONS.get(tag) if self._version == 1 else None
         return self.words(old(parts if job else value) if old else [tag, parts])
 
@@ -111,8 +111,9 @@ class Description:
             yield f"{{{len(value)}".encode()
             yield from sorted(_digest(self.words(item)) for item in value)
         else:
-            yield f"[{len(value)}".encode()
-            for item in value:
+            items = stored_values(value, value._fields) if hasattr(value, "_fields") else value
+            yield f"[{len(items)}".encode()
+            for item in items:
                 yield from self.words(item)
         if any(
             isinstance(x, FunctionType) and not in_library(x)

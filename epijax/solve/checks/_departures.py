@@ -1,7 +1,7 @@
 """Where a method departs from the equation as stated. The checks are our own.
 
 The positive step limits whatever would take a compartment below 0: an absolute outflow, noise on
-a flow, and demographic noise. For a model that has any of these, a few trial paths show whether
+a flow, demographic noise, and a pulse. For a model that has any of these, a few trial paths show whether
 the limit is met.
 """
 
@@ -16,6 +16,7 @@ from epijax.models._dynamics import Dynamics
 from epijax.models._flows import flux
 from epijax.models._poles import Answer, near_zero, poles
 from epijax.models._state import State, add_to, generic_state
+from epijax.models.events._pulses import SHORT
 from epijax.runtime._xla import jit_quickly, jit_unoptimised
 from epijax.solve.checks._pilot import changes_in_time, on_the_cpu, pilot_steps
 from epijax.solve.checks._precision import float32_doubts
@@ -74,10 +75,14 @@ class _TrialKernel(AbstractPathKernel):
 
     def start(self, t: Scalar, h: Scalar, y: State) -> tuple:
         dry = {name: x < -jnp.inf for name, x in _outflows(self.stepper.dynamics, t, y).items()}
-        return y, dry, [jnp.zeros((2, e.edge.size), t.dtype) for e in self.structure.effects]
+        y = y | (
+            {SHORT: jnp.zeros(len(self.structure.pulses), t.dtype)} if self.structure.pulses else {}
+        )
+        return y, dry, [jnp.zeros((2, e.size), t.dtype) for e in self.structure.effects]
 
     def step(self, t: Scalar, h: Scalar, state: tuple, dw: Float[Array, " width"]) -> tuple:
-        (y, dry, notes), dynamics, middle = state, self.stepper.dynamics.during(t, h), t + h / 2
+        (y, dry, notes), middle = state, t + h / 2
+        dynamics = self.stepper.dynamics.given(y).during(t, h)
         leaving, at = _outflows(dynamics, middle, y), dynamics.at(middle, y)
         low = {name: y[name] < h * amount for name, amount in leaving.items()}
         drift = dynamics.drift(middle, _emptied(dynamics, y, low))
@@ -88,7 +93,8 @@ class _TrialKernel(AbstractPathKernel):
         return self.stepper(t, h, y, None, dw)[0], dry, notes
 
     def report(self, t: Scalar, state: tuple) -> Report:
-        return state[1] | {str(k): notes for k, notes in enumerate(state[2])}
+        short = {name: x for name, x in state[0].items() if name == SHORT}
+        return state[1] | short | {str(k): notes for k, notes in enumerate(state[2])}
 
     def failed(self, state: tuple) -> Flag:
         return jnp.array(False)
@@ -108,7 +114,9 @@ def _of_positive(dynamics: Dynamics, y: State, grid: Grid) -> list[str]:
     moments = [jax.device_put([*np.array([t, span, dt], dtype)]) for t in times]
     looks = [_screen(dynamics, t, span, dt, y) for t, span, dt in moments]
     lasting, flags = jax.tree.map(lambda *each: np.any(each), *looks)
-    if not any(flag or changing for flag in jax.tree.leaves((lasting, flags))):
+    pulses, moving = dynamics.structure.pulses, changing or not dynamics.structure.is_diffusion
+    limited = any(pulse.edge.source for pulse in pulses)
+    if not (limited or any(flag or moving for flag in jax.tree.leaves((lasting, flags)))):
         return []
     ends, h = np.array([first, first + span], dtype), np.array([length], dtype)
     grid = Grid(ends, h, np.array([steps], np.int32), h[0])  # pyright: ignore[reportArgumentType]
@@ -121,6 +129,12 @@ def _of_positive(dynamics: Dynamics, y: State, grid: Grid) -> list[str]:
         f"process. To state that process, make the flow vanish with {name}, as min(c, k*{name}) does."
         for name in y
         if np.any(notes.get(name, False))
+    ]
+    doubts += [
+        f"The pulse {pulse.edge.label} asks for more than {pulse.edge.source} holds, and moves only "
+        f"what there is. To state that, write its amount with min(…, {pulse.edge.source})."
+        for k, pulse in enumerate(pulses)
+        if notes[SHORT][k].any()
     ]
     for k, effect in enumerate(dynamics.structure.effects):
         doubts += effect.doubts(flags[k], notes[str(k)], span, dt)
@@ -135,5 +149,8 @@ def departures(stepper: Stepper, y: State, grid: Grid) -> list[str]:
         return []
     dynamics, y, grid = jax.device_get(fixed)
     with on_the_cpu():
-        limited = _of_positive(dynamics, y, grid) if isinstance(stepper.solver, Positive) else []
+        positive = isinstance(stepper.solver, Positive)
+        # Every method limits a pulse, which the trial of the positive one shows well enough.
+        limited = _of_positive(dynamics, y, grid) if positive or dynamics.structure.pulses else []
+        limited = [doubt for doubt in limited if positive or doubt.startswith("The pulse")]
         return limited + float32_doubts(dynamics, y, grid, has_tracer(given))

@@ -26,7 +26,8 @@ def pilot_steps(grid: Grid) -> tuple[float, float, int]:
 
 
 def changes_in_time(dynamics: Dynamics) -> bool:
-    return dynamics.structure.reads_time or any(s.pinned is None for s in schedules(dynamics))
+    timed = dynamics.structure.reads_time or bool(dynamics.structure.pulses)
+    return timed or any(s.pinned is None for s in schedules(dynamics))
 
 
 @contextlib.contextmanager

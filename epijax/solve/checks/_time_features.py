@@ -26,6 +26,7 @@ from epijax.models._schedules import Seasonal, Steps, resolve, schedules
 from epijax.models._state import State, Time
 from epijax.models._structure import Structure
 from epijax.models._time_mesh import Mesh, gauss, time_mesh
+from epijax.models.events._jumps import jump_rate
 from epijax.solve.engine._grid import MAX_STEPS, Grid
 from epijax.solve.schemes._stepper import Stepper
 
@@ -67,6 +68,8 @@ def _parts(probe: RateProbe, t: Time) -> list[tuple[str, bool, Array]]:
                 parts.append(
                     (f"the noise on {effect.place}", False, effect.intensity(at, full) ** 2)
                 )
+    for k, jump in enumerate(dynamics.jumps(t)):
+        parts.append((f"the rate of jumps[{k}]", False, jump_rate(jump, jnp.result_type(t))[None]))
     return parts
 
 

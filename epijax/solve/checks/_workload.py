@@ -11,6 +11,7 @@ from epijax.core._tracing import detach
 from epijax.core._types import Vector
 from epijax.models._dynamics import Dynamics
 from epijax.models._flows import flux
+from epijax.models._probes import environment_paces
 from epijax.models._state import State
 from epijax.solve._default_step import noise_free_run
 
@@ -41,7 +42,7 @@ def _rates(dynamics: Dynamics, t: Array, y: State) -> Float[Array, " causes"]:
         for k, edge in enumerate(structure.edges)
     ]
     rates += [e.squared_rate(dynamics.at(t, y)) for e in structure.effects if e.smooth]
-    return jnp.stack(rates)
+    return jnp.stack([*rates, *environment_paces(dynamics).values()])
 
 
 @eqx.filter_jit
@@ -58,6 +59,7 @@ def explain_steps(dynamics: Dynamics, y: State, start: float, end: float, dt: fl
     rates = np.nan_to_num(_fastest(dynamics, y, jnp.asarray(knots, dtype)))
     causes = [f"the rate of the flow {edge.label}" for edge in structure.edges]
     causes += [f"the squared noise on {e.place}" for e in structure.effects if e.smooth]
+    causes += [f"the pace of {name}" for name in environment_paces(dynamics)]
     work = f"The step is {dt:g}, which makes {(end - start) / dt:,.0f} steps in each run, because"
     if not rates.max() * dt > _UNRELATED:
         return (

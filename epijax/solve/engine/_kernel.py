@@ -1,7 +1,7 @@
 """The contract of a step: what one path carries, draws and reports. The engine does the rest."""
 
 import abc
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,16 +10,10 @@ from jaxtyping import Array, Float, PyTree
 from epijax.core._types import Flag, Scalar
 from epijax.models._state import State
 from epijax.models._structure import Structure
+from epijax.solve.schemes._environment import Draws, step_draws
 from epijax.solve.schemes._stepper import Stepper
 
 Report = dict[str, Array]
-
-
-class Draws(NamedTuple):
-    """The `width` standard normals of one step: both of each of these `pairs`, numbered for good."""
-
-    pairs: tuple[int, ...]
-    width: int
 
 
 class AbstractPathKernel(eqx.Module):
@@ -33,12 +27,12 @@ class AbstractPathKernel(eqx.Module):
 
     @property
     def draws(self) -> Draws:
-        """By default, one for each of the model's Brownian motions."""
-        return Draws(self.structure.pairs, self.structure.width)
+        """By default, those of one step of the model."""
+        return step_draws(self.structure)
 
     @abc.abstractmethod
     def start(self, t: Scalar, h: Scalar, y: State) -> PyTree:
-        """What a path carries, when its compartments are `y`."""
+        """What a path carries, when its compartments and latent entries are `y`."""
 
     @abc.abstractmethod
     def step(self, t: Scalar, h: Scalar, state: PyTree, dw: Float[Array, " width"]) -> PyTree:
@@ -49,6 +43,11 @@ class AbstractPathKernel(eqx.Module):
 
     @abc.abstractmethod
     def failed(self, state: PyTree) -> Flag: ...
+
+
+def first_state(kernel: AbstractPathKernel, t: Scalar, h: Scalar, y: State, z: Array) -> PyTree:
+    """`z` are standard normals, as for a step."""
+    return kernel.start(t, h, kernel.stepper.start(t, y, z.astype(h.dtype)))
 
 
 def one_step(kernel: AbstractPathKernel, t: Scalar, h: Scalar, state: PyTree, z: Array) -> PyTree:

@@ -4,7 +4,7 @@ Within a tile the path axis is last, so that every operation runs along contiguo
 """
 
 import functools
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,10 +14,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Int32, PRNGKeyArray, PyTree, UInt32
 
 from epijax.core._types import Scalar
-from epijax.models._state import State
+from epijax.models._state import SCORE, State
 from epijax.runtime.checkpoint._schema import stored_as
 from epijax.solve.engine._grid import Grid
-from epijax.solve.engine._kernel import AbstractPathKernel, Report
+from epijax.solve.engine._kernel import AbstractPathKernel, Report, first_state
 from epijax.solve.engine._layout import Layout
 from epijax.solve.engine._xla_steps import xla_steps
 from epijax.solve.fused._steps import fused_steps
@@ -26,6 +26,9 @@ from epijax.solve.random._threefry import stream_keys
 from epijax.solve.statistics._moments import Moments
 
 Keep = Literal["paths", "final", "summary"]
+
+# The number of the step whose normals start the random parameters. No run reaches it.
+_FIRST_VALUES: Any = np.uint32(2**32 - 2)
 
 
 class Carry(NamedTuple):
@@ -82,7 +85,11 @@ class Tile(eqx.Module):
         """From the kernel's initial state, or each path from its `own`."""
         t, h, size = self.grid.times[0], self.grid.lengths[0], self.layout.size
         y, axis = (self.kernel.initial, None) if own is None else (own, -1)
-        state = jax.vmap(self.kernel.start, (None, None, axis), -1, axis_size=size)(t, h, y)
+        z = jnp.zeros((0, size))
+        if self.kernel.structure.latents:
+            z = NoiseBlock(self.keys, self.first, _FIRST_VALUES, size, 1, "threefry").normals()[0]
+        start = functools.partial(first_state, self.kernel, t, h)
+        state = jax.vmap(start, (axis, -1), -1)(y, z)
         first = {} if self.keep == "final" else self._report(t, state)
         rows = len(self.grid.times)
         reports = {name: jnp.broadcast_to(x, (rows, *x.shape)) for name, x in first.items()}
@@ -124,6 +131,10 @@ class Tile(eqx.Module):
             last = self._report(self.grid.times[-1], carry.state)
             reports = {name: x[None] for name, x in last.items()}
         kept = ~failed & (self._numbers() < self.paths)
-        pooled = {name: Moments.of(x, kept) for name, x in reports.items() if self.pool}
+        pooled = {
+            name: Moments.of(x, kept, reports.get(SCORE))
+            for name, x in reports.items()
+            if self.pool
+        }
         each = {n: jnp.moveaxis(x, -1, 0) for n, x in reports.items() if self.keep != "summary"}
         return TileResult(failed, each, pooled)

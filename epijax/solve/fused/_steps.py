@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int32, PyTree
 
 from epijax.core._types import Scalar
 from epijax.runtime._xla import without_workarounds
-from epijax.solve.engine._kernel import AbstractPathKernel, one_step
+from epijax.solve.engine._kernel import AbstractPathKernel, first_state, one_step
 from epijax.solve.fused._dual import Dual
 from epijax.solve.fused._foreign import call
 from epijax.solve.fused._graph import Unsupported
@@ -39,15 +39,17 @@ def _translate(static: tuple, rows: int, arrays: list, h: Scalar) -> Any:
         given = iter(arrays)
         return tree.unflatten(next(given) if x is _ARRAY else x for x in leaves)
 
+    def start(arrays: list, h: Scalar, z: Array) -> PyTree:
+        return first_state(whole(arrays), h, h, whole(arrays).initial, z)
+
     def step(arrays: list, h: Scalar, t: Scalar, z: Array, state: PyTree) -> PyTree:
         return one_step(whole(arrays), t, h, state, z)
 
     arrays, h = jax.tree.map(_abstract, (arrays, h))
-    state = jax.eval_shape(lambda arrays, h: (k := whole(arrays)).start(h, h, k.initial), arrays, h)
+    z = jax.ShapeDtypeStruct((rows,), np.float32)
+    state = jax.eval_shape(start, arrays, h, z)
     with without_workarounds():
-        traced = jax.make_jaxpr(step)(
-            arrays, h, h, jax.ShapeDtypeStruct((rows,), np.float32), state
-        )
+        traced = jax.make_jaxpr(step)(arrays, h, h, z, state)
     before, after = (
         [(x.shape, x.dtype) for x in xs] for xs in (jax.tree.leaves(state), traced.out_avals)
     )

@@ -7,8 +7,15 @@ per head, x' = a − x Σ r_j. Over a time s, with z = s Σ r_j and φ = (1 − 
 
 The code takes e^z to be its series to z⁴, in e^−z and φ alike. Nothing is then negative,
 however large z is, and what leaves is what arrives.
+
+Between the groups of one compartment, x' = Q x. That is solved by uniformisation (Jensen 1953), with z
+the largest exit rate times s, so that B = Q s + z is not negative:
+
+    x ← (Σ Bᵏ/k!) x / Σ zᵏ/k!,    both to k = 4.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,9 +25,11 @@ from epijax.core._tracing import safe_divide
 from epijax.core._types import Vector
 from epijax.models._dynamics import Dynamics
 from epijax.models._flows import Flow
-from epijax.models._state import CHANGE, State, Time, add_to, total
+from epijax.models._state import CHANGE, State, Time, add_to, mix, total
 
 Substep = Callable[[State], None]
+
+_MIXING_TERMS, _FEW_GROUPS = 4, 32
 
 
 class FlowSubsteps(NamedTuple):
@@ -88,8 +97,39 @@ def _substep(name: str, exits: list[Flow], entries: list[Flow], span: Time, at: 
             if entries:
                 amount = amount + exposure * arriving * decay.mean_of_arrivals
             add_to(y, CHANGE + name, -amount)
+            if flow.between is not None:
+                amount = mix(flow.between, present * (span * decay.mean))
             add_to(y, flow.target, amount)
             add_to(y, flow.name, amount)
+
+    return substep
+
+
+def _mixing(name: str, flows: list[Flow], span: Time) -> Substep:
+    """Solve x' = Q x for `flows` from the groups of the compartment `name` to each other."""
+    moves = sum(jnp.asarray(flow.between) for flow in flows) * span
+    exits = sum(jnp.asarray(flow.rate) for flow in flows) * span
+    # The fused kernel can reverse a chain of maxima, but not a reduction.
+    z = functools.reduce(jnp.maximum, exits) if len(exits) <= _FEW_GROUPS else exits.max()
+    weights = [z**k / math.factorial(k) for k in range(_MIXING_TERMS + 1)]
+
+    def times_b(x: Vector) -> Vector:
+        return mix(moves, x) + (z - exits) * x
+
+    def substep(y: State) -> None:
+        old = new = y[name]
+        for k in range(_MIXING_TERMS, 0, -1):
+            new = old + times_b(new) / k
+        y[name] = new / sum(weights)
+        if (
+            CHANGE + name in y
+        ):  # the same less x, term by term, so that a small change keeps its digits
+            terms = [first := mix(moves, old) - exits * old]
+            for k in range(1, _MIXING_TERMS):
+                terms.append((times_b(terms[-1]) + weights[k] * first) / (k + 1))
+            add_to(y, CHANGE + name, sum(terms) / sum(weights))
+        for flow in flows:
+            add_to(y, flow.name, mix(jnp.asarray(flow.between), (old + y[name]) * (span / 2)))
 
     return substep
 
@@ -105,9 +145,11 @@ def flow_substeps(dynamics: Dynamics, t: Time, span: Time, at: State) -> FlowSub
     for name in dynamics.structure.sizes:
         births = [f for f in flows if f.source is None and f.target == name]
         deaths = [f for f in flows if f.source == name and f.target is None]
-        onward = [f for f in flows if f.source == name and f.target is not None]
+        onward = [f for f in flows if f.source == name and f.target not in (None, name)]
         if births or deaths:
             exchanges.append(_substep(name, deaths, births, span, at))
         if onward:
             transfers.append(_substep(name, onward, [], span, at))
+        if within := [f for f in flows if f.source == f.target == name]:
+            transfers.append(_mixing(name, within, span))
     return FlowSubsteps(exchanges + transfers)

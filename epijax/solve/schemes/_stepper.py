@@ -1,5 +1,6 @@
 """One step of one path, through diffrax's solver interface."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,13 +12,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from epijax.core._errors import InputError, unknown
+from epijax.core._types import Scalar
 from epijax.models._dynamics import Dynamics
-from epijax.models._state import CHANGE, State, Time
+from epijax.models._state import CHANGE, LATENT, SCORE, State, Time, latent_entries
 from epijax.models._terms import Drift, NoiseTerm
+from epijax.models.events._jumps import NO_JUMPS, apply_jumps
 from epijax.runtime.checkpoint._schema import stored_as
 from epijax.solve.schemes._compensated_sum import accumulate
+from epijax.solve.schemes._environment import Drawn, draw, first_values
 from epijax.solve.schemes._milstein import Milstein
 from epijax.solve.schemes._positive import Positive
+from epijax.solve.schemes._pulse_step import DONE, pulses_before, step_with_pulses
 
 SOLVERS = {"positive": Positive, "milstein": Milstein, "euler": diffrax.Euler}
 
@@ -81,11 +86,22 @@ class _StepTerm(diffrax.ODETerm):
         return self.length.evaluate(t0, t1)
 
 
+def _for_the_solver(y: State) -> State:
+    return {name: x for name, x in y.items() if not name.startswith(LATENT) and name != SCORE}
+
+
 @stored_as("stepper", "dynamics solver generator")
 class Stepper(eqx.Module):
     dynamics: Dynamics
     solver: diffrax.AbstractSolver
     generator: str = eqx.field(static=True, default="threefry")  # of the normals that it is given
+    scored: bool = eqx.field(static=True, default=False)  # whether paths carry the SCORE
+
+    def start(self, t: Scalar, y: State, z: Float[Array, " width"]) -> State:
+        """`y` with the latent entries that it lacks, drawn from the standard normals `z`."""
+        structure = self.dynamics.structure
+        drawn = first_values(self.dynamics, z, self.scored) if structure.has_environment else {}
+        return drawn | y | ({DONE: pulses_before(self.dynamics, t)} if structure.pulses else {})
 
     def _step(self, t: Time, h: Time, dw: Float[Array, " width"]) -> tuple[Any, Any, Any]:
         """The terms, and the step's two ends."""
@@ -97,23 +113,45 @@ class Stepper(eqx.Module):
     def init(self, t: Any, h: Any, y: State) -> PyTree:
         """The solver's own state, which most solvers leave empty."""
         still = jnp.zeros(self.dynamics.structure.width, jnp.result_type(h))
-        return self.solver.init(*self._step(t, h, still), y, None)
+        return self.solver.init(*self._step(t, h, still), _for_the_solver(y), None)
+
+    def _solve(
+        self, t: Any, h: Any, y: State, memory: PyTree, dw: Float[Array, " width"]
+    ) -> tuple[State, PyTree]:
+        jumped, given = not self.dynamics.structure.is_diffusion, _for_the_solver(y)
+        new, _, _, memory, result = self.solver.step(
+            *self._step(t, h, dw), given, None, memory, jumped
+        )
+        if result is not diffrax.RESULTS.successful:
+            # An implicit step that has not converged fails its path.
+            solved = result == diffrax.RESULTS.successful
+            new = jax.tree.map(lambda x: jnp.where(solved, x, jnp.nan), new)
+        return y | new, memory
+
+    def take(self, t: Any, h: Any, y: State, memory: PyTree, drawn: Drawn) -> tuple[State, PyTree]:
+        """A step whose randomness has been drawn."""
+        dynamics = self.dynamics.given(drawn.middle or {})
+        solve = dataclasses.replace(self, dynamics=dynamics)._solve
+        before, after = drawn.jumps or (NO_JUMPS, NO_JUMPS)
+        y = apply_jumps(before, y)
+        if dynamics.structure.pulses:
+            y, memory = step_with_pulses(dynamics, solve, t, h, y, memory, drawn)
+        else:
+            y, memory = solve(t, h, y, memory, drawn.dw)
+        y = apply_jumps(after, y) | (drawn.end or {})
+        return y | {SCORE: y[SCORE] + drawn.score} if SCORE in y else y, memory  # pyright: ignore[reportOperatorIssue]
 
     def __call__(
         self, t: Any, h: Any, y: State, memory: PyTree, dw: Float[Array, " width"]
     ) -> tuple[State, PyTree]:
-        y, _, _, memory, result = self.solver.step(*self._step(t, h, dw), y, None, memory, False)
-        if result is not diffrax.RESULTS.successful:
-            # An implicit step that has not converged fails its path.
-            solved = result == diffrax.RESULTS.successful
-            y = jax.tree.map(lambda x: jnp.where(solved, x, jnp.nan), y)
-        return y, memory
+        """`dw` are the normals of `step_draws` times √h."""
+        return self.take(t, h, y, memory, draw(self.dynamics, t, h, y, [dw])[0])
 
     def _counting(self, y: State) -> State:
         """`y` with its flows' totals at 0, and a sum at 0 for each compartment's increments."""
         sizes = self.dynamics.structure.sizes
         zeros = {CHANGE + n if n in sizes else n: jnp.zeros_like(x) for n, x in y.items()}
-        return y | zeros
+        return y | zeros | latent_entries(y)
 
     def init_compensated(self, t: Any, h: Any, y: State) -> PyTree:
         return self.init(t, h, self._counting(y))
@@ -124,9 +162,12 @@ class Stepper(eqx.Module):
         """A step that carries each entry's rounding error on to the next."""
         end, memory = self(t, h, self._counting(y), memory, dw)
         # Each flow and its noise round a compartment a few times in a step.
-        structure, new, left = self.dynamics.structure, {}, {}
-        roundings = 8 + 4 * len(structure.edges)
+        structure, new, left = self.dynamics.structure, latent_entries(end), latent_entries(errors)
+        parts = len(structure.edges) + len(structure.jumps) + len(structure.pulses)
+        roundings = 8 + 4 * parts * (2 if structure.pulses else 1)
         for name, old in y.items():
+            if name in new:
+                continue
             if name in structure.sizes:
                 increment, plain = end[CHANGE + name], end[name]
             else:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from epijax.core._tracing import safe_divide, safe_sqrt
+from epijax.solve.statistics._score import with_score
 
 
 class Moments(eqx.Module):
@@ -17,7 +18,12 @@ class Moments(eqx.Module):
     lowest: Float[Array, "*shape"]
 
     @staticmethod
-    def of(values: Float[Array, "*shape paths"], kept: Bool[Array, " paths"]) -> "Moments":
+    def of(
+        values: Float[Array, "*shape paths"],
+        kept: Bool[Array, " paths"],
+        score: Array | None = None,
+    ) -> "Moments":
+        """With the paths' `score`, their derivatives allow for the rates of events."""
         count = kept.sum()
         size, kept = count.astype(values.dtype), jnp.broadcast_to(kept, values.shape)
         values = jnp.where(kept, values, 0)
@@ -29,7 +35,10 @@ class Moments(eqx.Module):
         centre = safe_divide(values.sum(-1), size)
         centre = centre + safe_divide(about(centre).sum(-1), size)
         lowest = jnp.where(kept, values, jnp.inf).min(-1)
-        return Moments(count, centre, jnp.sum(about(centre) ** 2, -1), lowest)
+        squares = jnp.sum(with_score(about(centre) ** 2, kept, score), -1)
+        if score is not None:
+            centre += safe_divide((with_score(values, kept, score) - values).sum(-1), size)
+        return Moments(count, centre, squares, lowest)
 
     def merge(self, other: "Moments") -> "Moments":
         """Chan, Golub and LeVeque's update."""

@@ -16,6 +16,7 @@ from epijax.models.builtin._differential_infectivity import DifferentialInfectiv
 from epijax.models.builtin._multigroup_seir import MultigroupSEIR
 from epijax.models.builtin._multigroup_sir import MultigroupSIR
 from epijax.models.builtin._noisy_transmission_sir import NoisyTransmissionSIR
+from epijax.models.latent._processes import random_parameters
 from epijax.runtime._xla import jit_unoptimised
 from epijax.theory._equilibria import endemic_state
 from epijax.theory.theorems._jiang_et_al import jiang_et_al
@@ -52,10 +53,13 @@ def _withhold(theorem: Theorem) -> Theorem:
 
 
 @jit_unoptimised
-def _compute(model: AbstractModel, only: str | None, fixed: bool, *endemic: State) -> list[Theorem]:
+def _compute(
+    model: AbstractModel, only: str | None, fixed: bool, random: bool, *endemic: State
+) -> list[Theorem]:
     # The compiler drops the work for the theorems that are not returned.
     found = [theorem for paper in _PAPERS[type(model)] for theorem in paper(model, *endemic)]
     common = (
+        *[Hypothesis("parameters that are not random processes", False)] * random,
         Hypothesis("parameters that are constant in time", fixed),
         Hypothesis("no demographic noise", not getattr(model, "demographic_noise", False)),
     )
@@ -66,6 +70,7 @@ def _compute(model: AbstractModel, only: str | None, fixed: bool, *endemic: Stat
 def _evaluate(model: AbstractModel, only: str | None = None) -> dict[str, Theorem]:
     """Every theorem passes through here, with Python numbers in place of known scalars."""
     fixed = all(layer.pinned is not None for layer in schedules(model))
+    random = bool(random_parameters(model))
     check_covered(model, None, None)
     model, endemic = resolve(model, 0.0), []
     if isinstance(model, _SEARCHED):
@@ -73,7 +78,7 @@ def _evaluate(model: AbstractModel, only: str | None = None) -> dict[str, Theore
         # it, so for a bound anything of the right shape will do.
         unused = dict.fromkeys(model.compartments, model.recovery)
         endemic = [unused if only in BOUNDS else endemic_state(model)]
-    found = _compute(model, only, fixed, *endemic)
+    found = _compute(model, only, fixed, random, *endemic)
     return {
         theorem.id: jax.tree.map(lambda x: to_python_scalar(x) if eqx.is_array(x) else x, theorem)
         for theorem in found

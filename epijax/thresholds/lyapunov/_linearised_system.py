@@ -19,14 +19,16 @@ from epijax.core._errors import InputError
 from epijax.core._tracing import concrete_or_none
 from epijax.core._types import Scalar
 from epijax.models._dynamics import Dynamics
-from epijax.models._flows import as_noise
+from epijax.models._flows import as_noise, by_motion
 from epijax.models._model import AbstractModel
+from epijax.models._probes import at_extremes
 from epijax.models._state import State
+from epijax.models.latent._processes import chain, diffusions
 from epijax.runtime._xla import jit_unoptimised
 from epijax.solve._default_step import fastest_rate
 from epijax.solve.schemes._positive import Positive
 from epijax.solve.schemes._stepper import Stepper
-from epijax.theory._conservation import times
+from epijax.theory._conservation import gains_and_losses, times
 from epijax.theory._disease_free import (
     NEEDS_INITIAL,
     DiseaseFree,
@@ -39,7 +41,13 @@ from epijax.theory._perron import perron, perron_root, shifted_to_non_negative
 from epijax.thresholds.lyapunov._cautions import HELD, IMPORTED, INFINITE_VARIANCE, find_cautions
 from epijax.thresholds.lyapunov._linearised_model import Linearised
 from epijax.thresholds.lyapunov._lyapunov_exponent import LyapunovKernel
-from epijax.thresholds.lyapunov._relaxation import ALONE, exposure, relaxation
+from epijax.thresholds.lyapunov._relaxation import (
+    ALONE,
+    environment_memory,
+    exposure,
+    jump_variances,
+    relaxation,
+)
 from epijax.thresholds.lyapunov._signed_step import SignedStep
 from epijax.thresholds.lyapunov._totals import Totals
 
@@ -82,10 +90,15 @@ class LinearisedSystem(NamedTuple):
     cautions: dict[str, Bool[Array, ""]]  # what users must be told, and whether it applies
 
     @property
+    def cycles(self) -> bool:
+        """Whether rates or pulses repeat, so that even without noise the rate is no eigenvalue."""
+        return bool(self.period) or self.kernel.cycle is not None
+
+    @property
     def is_random(self) -> bool:
         """Whether the rate must be measured by a run, and is no mere eigenvalue."""
         return bool(
-            self.kernel.structure.channels or self.period or concrete_or_none(self.unstable)
+            self.kernel.structure.is_random or self.cycles or concrete_or_none(self.unstable)
         )
 
 
@@ -97,10 +110,24 @@ def _silent(free: DiseaseFree) -> dict[str, Bool[Array, " groups"]]:
 
 
 def _moves_totals(linear: Dynamics, y: State, totals: Totals, t: Scalar) -> Bool[Array, ""]:
+    def moves(kick: State, size: State) -> Bool[Array, ""]:
+        net = times(totals.projector, totals.flat(kick))
+        gross = times(jnp.abs(totals.projector), jnp.abs(totals.flat(size)))
+        return jnp.any(totals.held & (jnp.abs(net) > _NEGLIGIBLE * gross))
+
     dw = jnp.sqrt(2 + jnp.arange(linear.structure.width, dtype=t.dtype))
-    kick = totals.flat(linear.diffusion_product(t, y, dw))
-    net, gross = times(totals.projector, kick), times(jnp.abs(totals.projector), jnp.abs(kick))
-    return jnp.any(totals.held & (jnp.abs(net) > _NEGLIGIBLE * gross))
+    found = moves(kick := linear.diffusion_product(t, y, dw), kick)
+    if linear.structure.jumps:
+        found |= moves(kick := jax.tree.map(jnp.multiply, y, jump_variances(linear, t, y)), kick)
+    if linear.structure.latents:
+        unravel, usual = ravel_pytree(y)[1], gains_and_losses(linear.flows(t, y), y)
+
+        def unbalanced(given: Dynamics) -> Bool[Array, ""]:
+            gains, losses = gains_and_losses(given.flows(t, y), y) - usual
+            return moves(unravel(gains - losses), unravel(abs(gains) + abs(losses) + usual.sum(0)))
+
+        found |= at_extremes(unbalanced, linear, 1, 1.0).any()
+    return found
 
 
 def _noise_needs_totals(
@@ -128,9 +155,27 @@ def _uninfected_start(free: DiseaseFree) -> State:
     }
 
 
+def _not_stationary(dynamics: Dynamics) -> dict[str, Bool[Array, ""]]:
+    """Reasons why a random parameter has no long run, and whether each applies."""
+    found = {
+        f"{name} is a random walk, which has no long run, so there is no growth rate. Give it a "
+        "reversion above 0.": jnp.any((layer.reversion == 0) & (layer.volatility > 0))
+        for name, layer in diffusions(dynamics.model).items()
+    }
+    if (regimes := chain(dynamics.model)) is not None:
+        reason = "The regimes can end in several separate sets, so there is no one growth rate. Link them."
+        found[reason] = ~regimes._limit()[1]
+    return found
+
+
 @jit_unoptimised
 def _linearise(
-    linear: Dynamics, free: DiseaseFree, phases: Array, period: float | None, resolution: Any
+    linear: Dynamics,
+    free: DiseaseFree,
+    phases: Array,
+    period: float | None,
+    resolution: Any,
+    cycle: Scalar | None,
 ) -> LinearisedSystem:
     matrix, shift = shifted_to_non_negative(free.new_infections - free.transitions)
     projector, infected = lax.stop_gradient(perron(matrix)[1]), linear.structure.infected
@@ -150,32 +195,35 @@ def _linearise(
     rates = jnp.where(rates == 0, 1, rates)
     scale = jnp.maximum(jnp.diag(free.transitions).min() + size, _LEAST_SCALE * rates.min())
 
+    driven = bool(period or cycle is not None or linear.structure.latents)
+
     def start_effects(t: Scalar) -> tuple:
-        return *relaxation(fixed, t, y, bool(period), free), exposure(fixed, t, y)
+        return *relaxation(fixed, t, y, driven, free), exposure(fixed, t, y)
 
     looks = jnp.asarray(np.multiply(period, _SAMPLE_TIMES) if period else [0], phases.dtype)
     effects = lax.map(start_effects, looks)
     relaxation_time, spread, infinite_variance = (jnp.sort(x)[len(x) // 2] for x in effects[:3])
-    exposed = effects[3].max()
+    exposed, unsettled = effects[3].max(), spread + (relaxation_time > 0) * driven
+    if linear.structure.has_environment:
+        relaxation_time = jnp.maximum(relaxation_time, environment_memory(fixed))
     wanders = jnp.array(False) if totals is None else _moves_totals(fixed, y, totals, looks[0])
     rescales = wanders | (free.dilution != 0)
     if totals is not None:
         totals = dataclasses.replace(totals, held=totals.held & rescales)
     found = find_cautions(fixed, y, looks[0], spread)
     # A traced model cannot be refused, so its runs give NaN.
-    start = jax.tree.map(lambda x: jnp.where(found.imported, jnp.nan, x), start)
+    undefined = found.imported | jnp.asarray([*_not_stationary(fixed).values(), False]).any()
+    start = jax.tree.map(lambda x: jnp.where(undefined, jnp.nan, x), start)
     closed = free.closed | (found.flow_noise and _noise_needs_totals(fixed, y, looks[0], free))
     solver = SignedStep(found.positive) if found.flow_noise else Positive()
     return LinearisedSystem(
-        kernel=LyapunovKernel(Stepper(linear, solver), start, unravel(left), totals),
+        kernel=LyapunovKernel(Stepper(linear, solver), start, unravel(left), totals, cycle),
         of_mean=jnp.where(found.imported, jnp.nan, of_mean),
         closed=closed,
         scale=scale,
         fastest_rate=jnp.maximum(rates.max(), 1 / resolution).astype(size.dtype),
         relaxation_time=relaxation_time.astype(size.dtype),
-        transient_bias_bound=((spread + (relaxation_time > 0) * bool(period)) * exposed).astype(
-            size.dtype
-        ),
+        transient_bias_bound=(unsettled * exposed).astype(size.dtype),
         start_bias_bound=1 - jnp.log((left * right).min() / (left * right).sum()),
         period=period,
         resolution=jnp.asarray(resolution, size.dtype),
@@ -212,14 +260,23 @@ def linearise(model: AbstractModel, initial: Initial) -> LinearisedSystem:
             "does not vanish with the infection, so there is no disease-free process to grow from. "
             "Leave noise_around out, or see the theorem jiang-et-al:3.1."
         )
-    free = disease_free(averaged(run), initial)
-    linear = Dynamics.of(Linearised(full=dynamics, silent=_silent(free)), drop_zero_noise=True)
-    system = _linearise(linear, free, phases(run), run.period, run.resolution)
+    for reason, applies in _not_stationary(dynamics).items():
+        if concrete_or_none(applies):
+            raise NoGrowthRate(reason)
+    free, jumps = disease_free(averaged(run), initial), len(dynamics.structure.jumps)
+    nudges = jnp.zeros(jumps, free.dilution.dtype) if jumps else None
+    linear = Dynamics.of(
+        Linearised(full=dynamics, silent=_silent(free), nudges=nudges), drop_zero_noise=True
+    )
+    cycle = None if run.pulses is None or run.period else run.pulses.length
+    system = _linearise(linear, free, phases(run), run.period, run.resolution, cycle)
     if concrete_or_none(system.cautions[IMPORTED]):
         raise NoGrowthRate(IMPORTED)
     if initial is None and concrete_or_none(system.closed):
         raise InputError(NEEDS_INITIAL)
-    if run.period and concrete_or_none(system.fastest_rate * run.period > _MOST_IN_A_CYCLE):
+    if system.cycles and concrete_or_none(
+        system.fastest_rate * (run.period or cycle) > _MOST_IN_A_CYCLE
+    ):
         raise NoGrowthRate(
             f"The growth rate cannot be measured: a cycle is more than {_MOST_IN_A_CYCLE:,} times as "
             "long as the fastest change in it. Widen the narrowest features, keeping their integrals."
@@ -235,12 +292,17 @@ def _linearise_at_once(
     noise = system.kernel.stepper.dynamics.model.compartment_noise(
         jnp.zeros_like(system.fastest_rate)
     )
-    return system, {name: jnp.any(as_noise(x).intensity != 0) for name, x in noise.items()}
+    terms = {name: by_motion(as_noise(x).intensity).values() for name, x in noise.items()}
+    return system, {
+        name: jnp.asarray([callable(x) or jnp.any(x != 0) for x in own]).any()
+        for name, own in terms.items()
+    }
 
 
 def linearise_compiled(model: AbstractModel, initial: Initial) -> LinearisedSystem:
     """`linearise` as one compiled call, for the many checked models of a search. Its numbers are
-    NumPy's. Noise that is 0 at one time is left out, so the rates must not be periodic."""
+    NumPy's. Noise that is 0 at one time is left out, so the model must be a diffusion whose rates
+    are not periodic."""
     system, noisy = _linearise_at_once(model, initial)
     numbers = jax.tree.map(np.asarray, system._replace(kernel=None))
     system = numbers._replace(kernel=system.kernel)

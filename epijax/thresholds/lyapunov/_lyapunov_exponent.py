@@ -8,7 +8,8 @@ So over a time T in steps of h, after a burn-in,
 
     λ(h) = mean over paths of (1/T) Σ (log |x_{n+1}|/|x_n| − Σ_k |B_k x_n|′ ΔW_k/|x_n|),
 
-where ′ is the norm's slope at x_n. T is measured in two halves, whose difference shows a trend.
+where ′ is the norm's slope at x_n. Jumps less their means are subtracted likewise.
+T is measured in two halves, whose difference shows a trend.
 
 The same Brownian path is run at the steps h and h/2, and the rates are extrapolated to step 0
 (Talay & Tubaro 1990). With noise on compartments the error is of order h², so the limit is
@@ -29,18 +30,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray
 
-from epijax.core._tracing import concrete_or_none, detach, is_eager, safe_divide
+from epijax.core._tracing import concrete_or_none, detach, has_tracer, is_eager, safe_divide
 from epijax.core._types import Scalar
 from epijax.models._state import State, total
 from epijax.runtime._devices import in_parallel, on_cpu
 from epijax.runtime._xla import for_xla_on_a_cpu, jit_quickly
-from epijax.runtime.checkpoint._schema import stored_as
+from epijax.runtime.checkpoint._schema import stored_as, stored_if_set
 from epijax.solve.engine._choice import may_fuse
 from epijax.solve.engine._driver import FIXED_BLOCK, run_one_tile
 from epijax.solve.engine._ensemble import plan, run
 from epijax.solve.engine._grid import Grid, PlannedGrid
-from epijax.solve.engine._kernel import AbstractPathKernel, Draws, Report
+from epijax.solve.engine._kernel import AbstractPathKernel, Report
+from epijax.solve.schemes._environment import Drawn, Draws, draw, step_draws
 from epijax.solve.schemes._stepper import Stepper
+from epijax.thresholds.lyapunov._event_slopes import event_derivative
 from epijax.thresholds.lyapunov._totals import Totals
 
 FEW_PATHS = 64  # enough for a standard error, and one tile
@@ -66,6 +69,7 @@ class RenormalisedPath(NamedTuple):
 
 
 @stored_as("lyapunov exponent", "stepper initial weights totals")
+@stored_if_set("cycle")
 class LyapunovKernel(AbstractPathKernel):
     """The same Brownian path in whole steps and in shorter ones, whose differences show the bias."""
 
@@ -73,6 +77,7 @@ class LyapunovKernel(AbstractPathKernel):
     initial: State
     weights: State
     totals: Totals | None = None
+    cycle: Scalar | None = None  # of the pulses, if that is not fixed by a period of the rates
 
     @property
     def _first_order(self) -> bool:
@@ -87,7 +92,7 @@ class LyapunovKernel(AbstractPathKernel):
     @property
     def draws(self) -> Draws:
         """The model's own, for each part of the finest level."""
-        one, parts = self.structure, self._parts[-1]
+        one, parts = step_draws(self.structure), self._parts[-1]
         pairs = tuple(pair + part * _NEXT_PART for part in range(parts) for pair in one.pairs)
         return Draws(pairs, parts * one.width)
 
@@ -102,13 +107,19 @@ class LyapunovKernel(AbstractPathKernel):
         shrink = 1 / size
         return y | {name: y[name] * shrink for name in self.weights}
 
-    def _substep(self, t: Scalar, h: Scalar, y: State, dw: Array) -> tuple[State, Scalar, Scalar]:
+    def _substep(
+        self, t: Scalar, h: Scalar, y: State, drawn: Drawn
+    ) -> tuple[State, Scalar, Scalar]:
         """The new state, the martingale part of the infected's log growth, and the population's
         log growth less its own."""
-        noise_part = self.stepper.dynamics.diffusion_product(t + h / 2, y, dw)
+        dynamics = self.stepper.dynamics.given(drawn.middle or {})
+        noise_part = dynamics.diffusion_product(t + h / 2, y, drawn.dw)
+        for jumped in drawn.jumps or ():
+            for name, log in jumped.logs.items():
+                noise_part[name] += y[name] * (log - jumped.means[name])
         martingale, new = (
             self._size(noise_part, y) / self._size(y, y),
-            self.stepper(t, h, y, None, dw)[0],
+            self.stepper.take(t, h, y, None, drawn)[0],
         )
         if self.totals is None:
             return new, martingale, jnp.zeros_like(martingale)
@@ -117,7 +128,7 @@ class LyapunovKernel(AbstractPathKernel):
         return self.totals.restore(new), martingale, population
 
     def _advance(
-        self, t: Scalar, h: Scalar, level: RenormalisedPath, increments: list[Array]
+        self, t: Scalar, h: Scalar, level: RenormalisedPath, increments: list[Drawn]
     ) -> RenormalisedPath:
         def substep(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
             y, martingale, population = self._substep(t + inputs[0] * h, h, carry[0], inputs[1])
@@ -128,7 +139,8 @@ class LyapunovKernel(AbstractPathKernel):
             self._first_order and increments[1:] and for_xla_on_a_cpu()
         ):  # seven such steps written out would compile slowly
             numbers = jnp.arange(len(increments), dtype=h.dtype)
-            carry = jax.lax.scan(substep, carry, (numbers, jnp.stack(increments)))[0]
+            stacked = jax.tree.map(lambda *x: jnp.stack(x), *increments)
+            carry = jax.lax.scan(substep, carry, (numbers, stacked))[0]
         else:
             for inputs in enumerate(increments):
                 carry = substep(carry, inputs)[0]
@@ -153,10 +165,14 @@ class LyapunovKernel(AbstractPathKernel):
     def step(
         self, t: Scalar, h: Scalar, state: tuple[RenormalisedPath, ...], dw: Float[Array, " width"]
     ) -> tuple[RenormalisedPath, ...]:
-        increments, levels = jnp.split(dw / math.sqrt(self._parts[-1]), self._parts[-1]), []
+        count, levels = self._parts[-1], []
+        parts = jnp.split(dw / math.sqrt(count), count)
+        increments = draw(self.stepper.dynamics, t, h / count, state[-1].y, parts)
         for level in state[::-1]:
             levels.append(self._advance(t, h, level, increments))
-            increments = [a + b for a, b in zip(increments[::2], increments[1::2], strict=False)]
+            increments = [
+                a.then(b) for a, b in zip(increments[::2], increments[1::2], strict=False)
+            ]
         return tuple(levels[::-1])
 
     def report(self, t: Scalar, state: tuple[RenormalisedPath, ...]) -> Report:
@@ -174,6 +190,8 @@ class RunLength(NamedTuple):
     dt: Scalar
     burn: Int32[Array, ""]
     half: Int32[Array, ""]
+    # The steps in a cycle of pulses. If that changes, the step does too, and the run stays whole cycles.
+    to_a_cycle: Scalar | None = None
 
 
 class Measurement(NamedTuple):
@@ -226,7 +244,9 @@ def _grid(dt: Scalar, burn: Array, half: Array) -> Grid:
 def _few_paths(
     kernel: LyapunovKernel, length: RunLength, key: PRNGKeyArray, first: Any, fused: bool
 ) -> Report:
-    return run_one_tile(kernel, _grid(*length), key, FEW_PATHS, "paths", fused, first, ragged=False)
+    return run_one_tile(
+        kernel, _grid(*length[:3]), key, FEW_PATHS, "paths", fused, first, ragged=False
+    )
 
 
 def _measure_short(
@@ -245,11 +265,25 @@ def _measure_short(
 def measure(
     kernel: LyapunovKernel, length: RunLength, key: PRNGKeyArray, paths: int
 ) -> Measurement:
-    burn, half, noisy = (
-        concrete_or_none(length.burn),
-        concrete_or_none(length.half),
-        kernel.structure.channels,
-    )
+    if kernel.cycle is not None and length.to_a_cycle is not None:
+        length = length._replace(dt=kernel.cycle / length.to_a_cycle)
+    found = _measure(kernel, length, key, paths)
+    if not (kernel.structure.has_events and has_tracer(kernel)):
+        return found
+
+    def rates(*run: Any) -> Array:
+        nearby = _measure(*run, paths)
+        return jnp.append(nearby.by_path, nearby.fraction)
+
+    change = event_derivative(rates, kernel, length, key, jnp.zeros(paths + 1, found.value.dtype))
+    return found._replace(by_path=found.by_path + change[:-1], fraction=found.fraction + change[-1])
+
+
+def _measure(
+    kernel: LyapunovKernel, length: RunLength, key: PRNGKeyArray, paths: int
+) -> Measurement:
+    burn, half = concrete_or_none(length.burn), concrete_or_none(length.half)
+    noisy = kernel.structure.is_random
     paths = paths if noisy else 2  # which would all be alike
     counts = None if burn is None or half is None else np.array([burn, half, half])
     if noisy and counts is not None and paths <= 4 * FEW_PATHS and on_cpu():
@@ -257,6 +291,6 @@ def measure(
         short = entries <= _SHORT_WIDTH and entries * int(counts.sum()) <= _SHORT_LENGTH
         if short and is_eager((kernel, length, key)):
             return _measure_short(kernel, length, key, paths)
-    grid = _grid(*length)
+    grid = _grid(*length[:3])
     ensemble = plan(kernel, PlannedGrid(grid, counts), key, paths, "paths", block=FIXED_BLOCK)
     return _estimate_on_device(run(ensemble, "Growth rate").each, grid)

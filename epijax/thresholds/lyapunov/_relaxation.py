@@ -3,6 +3,7 @@
 The estimates are our own. With J the Jacobian of those uninfected that the infected depend on, the
 relaxation time τ is −1 over the leading eigenvalue of J with its off-diagonal signs dropped. Their
 relative spread is √(σ² τ/2), as for an Ornstein–Uhlenbeck process, and is infinite if σ² τ ≥ 2.
+Jumps of size γ at the rate λ add λ E γ² to σ².
 """
 
 import jax
@@ -13,18 +14,44 @@ from jaxtyping import Array, Bool
 from epijax.core._tracing import safe_divide
 from epijax.core._types import Scalar
 from epijax.models._dynamics import Dynamics
+from epijax.models._probes import jump_rates
 from epijax.models._state import State
+from epijax.models.events._jumps import jump_rate, mean_over_marks, possible_sizes
+from epijax.models.latent._processes import chain, diffusions
 from epijax.theory._disease_free import DiseaseFree, unravel_mask
 from epijax.theory._perron import perron_root, reach, shifted_to_non_negative
 
 ALONE = 1 - 1e-4  # the share of a conserved total from which one entry is all of it
 
 
+def jump_variances(linear: Dynamics, t: Scalar, y: State) -> State:
+    """λ E γ², summed over the jumps on each compartment."""
+    found = jax.tree.map(jnp.zeros_like, y)
+    for jump in linear.jumps(t):
+        for name in jump.sizes:
+            squares = mean_over_marks(possible_sizes(jump, name, t.dtype) ** 2)
+            found[name] += jump_rate(jump, t.dtype) * squares
+    return found
+
+
+def environment_memory(linear: Dynamics) -> Scalar:
+    """The longest that a random parameter remembers, or that an event is waited for."""
+    rates = [
+        jnp.where(x.volatility > 0, x.reversion, 0).ravel()
+        for x in diffusions(linear.model).values()
+    ]
+    rates += [x.mean()[None] for x in jump_rates(linear)]
+    regimes = chain(linear.model)
+    waits = [safe_divide(1, x).max() for x in rates]
+    return jnp.stack(waits if regimes is None else [*waits, regimes._longest_wait()]).max()
+
+
 def relaxation(
-    linear: Dynamics, t: Scalar, y: State, periodic: bool, free: DiseaseFree
+    linear: Dynamics, t: Scalar, y: State, driven: bool, free: DiseaseFree
 ) -> tuple[Scalar, Scalar, Bool[Array, ""]]:
     """How long the uninfected remember their start, their spread relative to it, and whether they
-    have no finite variance, as when σ² ≥ 2d."""
+    have no finite variance, as when σ² ≥ 2d. They are `driven` if something other than
+    Brownian noise keeps them moving."""
     others = {name: x for name, x in y.items() if name not in linear.structure.infected}
     if not others:
         return jnp.zeros(()), jnp.zeros(()), jnp.array(False)
@@ -46,13 +73,18 @@ def relaxation(
         )(dw)
 
     jacobian, influence = jax.jacfwd(changes)(flat)
-    matters = jnp.any(reach(jacobian) & ((influence != 0) | periodic)[:, None], axis=0)
+    matters = jnp.any(reach(jacobian) & ((influence != 0) | driven)[:, None], axis=0)
     one = jnp.ones((), flat.dtype)
     variance, multiplicative = (
         jnp.where(matters, safe_divide(jnp.square(x).sum(1), flat**2), 0)
         for x in jax.jvp(kicks, (one,), (one,))
     )
-    noisy, matters = jnp.any(variance != 0) | periodic, matters & (jnp.diag(jacobian) < 0)
+    if linear.structure.jumps:
+        jumps = jnp.where(
+            matters, ravel_pytree({n: jump_variances(linear, t, y)[n] for n in others})[0], 0
+        )
+        variance, multiplicative = variance + jumps, multiplicative + jumps
+    noisy, matters = jnp.any(variance != 0) | driven, matters & (jnp.diag(jacobian) < 0)
     # An entry that is a total by itself has nothing to return to, whatever rounding suggests.
     alone = unravel_mask(jnp.diag(free.projector) > ALONE, free.state)
     matters = matters & ~ravel_pytree({name: alone[name] for name in others})[0]

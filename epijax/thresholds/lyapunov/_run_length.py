@@ -10,9 +10,10 @@ run, the next is sized to bring each within the precision. The standard error th
 import enum
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from epijax.core._tracing import on_host
+from epijax.core._tracing import has_tracer, on_host
 from epijax.core._types import Flag, Scalar
 from epijax.solve._default_step import round_step
 from epijax.solve.engine._driver import FIXED_BLOCK
@@ -60,12 +61,13 @@ def _run_length(
     system: LinearisedSystem, dt: Any, burn_in: Any, duration: Any, least_burn: int = _FEWEST_STEPS
 ) -> RunLength:
     numpy, (dt, burn_in, duration) = on_host((dt, burn_in, duration))
-    unit = FIXED_BLOCK
-    if system.period:  # whole cycles, of whole blocks
+    unit, (_, cycle) = FIXED_BLOCK, on_host(system.kernel.cycle)
+    if (period := system.period or cycle) is not None:  # whole cycles, of whole blocks
+        numpy = jnp if has_tracer(period) else numpy
         unit = FIXED_BLOCK * numpy.clip(
-            numpy.ceil(system.period / dt / FIXED_BLOCK - 1e-6), 2, 2**26
+            numpy.ceil(period / dt / FIXED_BLOCK - 1e-6), 1 + bool(system.period), 2**26
         )
-        dt = system.period / unit
+        dt = period / unit
 
     def steps(time: Any, fewest: int) -> Any:
         wanted = numpy.clip(numpy.nan_to_num(numpy.asarray(time) / dt), fewest, LONGEST_HALF)
@@ -77,6 +79,7 @@ def _run_length(
         numpy.asarray(dt, system.fastest_rate.dtype),
         steps(burn_in, least_burn),
         steps(duration / 2, FIXED_BLOCK),
+        None if cycle is None else numpy.asarray(unit, system.fastest_rate.dtype),
     )
 
 

@@ -7,7 +7,7 @@ flow's own direction v. If g has the slope κ that way, the amount moved in a ti
 
 which is exact wherever g is affine along v: for all noise on the linearised infected, and for
 additive noise (Kloeden & Platen 1992, section 4.4). Several noises are applied in turn, so the weak
-order is 1.
+order is 1. The drift of `_cross_terms.py` comes first.
 """
 
 from typing import Any
@@ -21,9 +21,12 @@ from epijax.models._dynamics import Dynamics
 from epijax.models._state import State, Time
 from epijax.models._structure import Structure
 from epijax.models.noise._base import AbstractEffect, Coefficients
+from epijax.models.noise._cross_terms import splitting_correction
+from epijax.models.noise._log_milstein import off_zero
 from epijax.runtime.checkpoint._schema import stored_as
 from epijax.solve.schemes._base import AbstractFlowSolver
 from epijax.solve.schemes._flow_step import flow_substeps
+from epijax.solve.schemes._noise_step import apply_drift
 
 _SERIES_BELOW = 1e-3  # of the exponent z, where (e^z − 1)/z is taken from its series
 
@@ -58,9 +61,22 @@ class SignedStep(AbstractFlowSolver):
     def strong_order(self, terms: Any) -> float:
         return 0.5
 
+    def _corrected(self, at: Coefficients, h: Time) -> State:
+        y, near = dict(at.y), off_zero(at, at.y)
+        for effect, drift in splitting_correction(near).items():
+            stated = dict(y)
+            effect.move(drift * h, stated)
+            if not moves_infected(at.dynamics.structure, effect):
+                apply_drift(effect, near, drift * h, y)
+                stated = {name: jnp.where(self.positive, y[name], stated[name]) for name in y}
+            y = stated
+        return y
+
     def _noise(self, dynamics: Dynamics, t: Time, h: Time, y: State, dw: Array) -> State:
-        for effect, driver in dynamics.structure.channels:
-            at, own, new = dynamics.at(t, y), driver.increments(dw), dict(y)
+        if dynamics.structure.has_cross_terms:
+            y = self._corrected(dynamics.at(t, y), h)
+        for effect, own in dynamics.increments(t, dw).items():
+            at, new = dynamics.at(t, y), dict(y)
             if effect.weak_order > 1:  # whose step is exact on either side of 0
                 effect.positive_step(at, h, new, own)
             elif moves_infected(dynamics.structure, effect):

@@ -61,6 +61,7 @@ class _BracketedNewton(AbstractSearch[_State]):
         at = state.root.evaluation
         # What Newton's step would leave, were the slope to change by its own size across the bracket.
         left = abs(at.value * state.newton / self.width) / 2
+        left += abs(state.newton) * state.root.slope_error * self.objective.moves_events[0]
         if (at.is_zero or left < _NEGLIGIBLE * at.stderr) and np.isfinite(state.newton):
             return Status.CONVERGED
         rounding = 4 * np.finfo(at.by_path.dtype).eps * (abs(state.root.point) + self.width)

@@ -1,7 +1,8 @@
 """The quantity that a search works on, as a function of some knobs. The methods are our own.
 
 Its sign is taken from the shortest run that puts it 3.5 errors from 0, biases included. Its slopes
-are differences on common noise, (q(x + δ) − q(x))/δ.
+are differences on common noise, (q(x + δ) − q(x))/δ. In a knob that changes how often switches or jumps
+come, q is smooth only on average, and the difference is central and wide.
 """
 
 import dataclasses
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from epijax.core._errors import InputError, error_context, warn
 from epijax.core._tracing import detach, float_type, has_tracer, is_eager
@@ -19,7 +20,8 @@ from epijax.models._dynamics import Dynamics
 from epijax.models._knobs import Knob, ModelInstance, check_apart, parameters
 from epijax.models._model import AbstractModel
 from epijax.models._parameters import check_model
-from epijax.models._structure import describe
+from epijax.models._probes import event_rates
+from epijax.models._structure import Structure, describe
 from epijax.runtime._xla import jit_unoptimised
 from epijax.solve.random._threefry import check_key, fold_in
 from epijax.theory._bistability import BISTABLE, is_bistable
@@ -32,6 +34,7 @@ from epijax.thresholds.lyapunov._adaptive_runs import (
     estimate_growth,
 )
 from epijax.thresholds.lyapunov._cautions import cautions
+from epijax.thresholds.lyapunov._event_slopes import EVENT_NUDGE
 from epijax.thresholds.lyapunov._linearised_system import (
     LinearisedSystem,
     linearise,
@@ -54,6 +57,7 @@ _MOST_QUICK_RUNS = 3  # each twice as long as the last, before a proper run is c
 _FIRST_GUESS = 1 / 4  # of the usual size of the growth rate, by which the first quick run is sized
 _NUDGE_POWER = 0.37  # of the precision: a little over the third that suits a difference of slopes
 _LEAST_NUDGED = 1e-3  # of a knob's range: the size that it counts as having near 0
+_LEAST_WIDE = 0.02  # the same, for a wide difference
 
 Settings = Float[np.ndarray, " knobs"]
 
@@ -79,6 +83,7 @@ def _turned(model: AbstractModel, knobs: tuple[Knob, ...], point: Settings) -> A
 
 
 _turned_at_once = jit_unoptimised(_turned)
+_event_rates = jit_unoptimised(event_rates)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,15 +146,35 @@ class ThresholdObjective:
         return f"At {place}: {theorem(self.model_at(point), self.quantity).conclusion}"
 
     @functools.cached_property
-    def _periodic(self) -> bool:
-        return bool(lasting(self.model)[1])
+    def _structure(self) -> Structure:
+        return describe(self.model)
+
+    @functools.cached_property
+    def _compiles_whole(self) -> bool:
+        """Whether it can be linearised in one compiled call, which sees no values."""
+        structure = self._structure
+        return structure.is_diffusion and not structure.correlated and not lasting(self.model)[1]
+
+    @functools.cached_property
+    def moves_events(self) -> Bool[np.ndarray, " knobs"]:
+        """For each knob, whether it changes a rate of switching or of jumps."""
+        if self.quantity != GROWTH_RATE or not self._structure.has_events:
+            return np.zeros(len(self.knobs), bool)
+
+        def rates(shares: Settings) -> np.ndarray:
+            return np.asarray(
+                _event_rates(Dynamics(self.model_at(self.scaled(shares)), self._structure))
+            )
+
+        middle = np.full(len(self.knobs), 0.4)
+        return np.array([np.any(rates(middle) != rates(x)) for x in middle + np.diag(middle)])
 
     @functools.cached_property
     def _start(self) -> Initial:
         """`initial` as arrays, whose values compiled code does not depend on."""
         if self.initial is None:
             return None
-        return Dynamics(self.model, describe(self.model)).state(self.initial)
+        return Dynamics(self.model, self._structure).state(self.initial)
 
     @functools.cached_property
     def _pilot_key(self) -> PRNGKeyArray:
@@ -157,7 +182,7 @@ class ThresholdObjective:
         return fold_in(self.key, 0)
 
     def _linearise(self, model: AbstractModel, initial: Initial) -> LinearisedSystem:
-        if self._periodic or has_tracer((model, initial)):
+        if not self._compiles_whole or has_tracer((model, initial)):
             return linearise(model, initial)
         check_model(model)
         return linearise_compiled(model, self._start)
@@ -165,7 +190,8 @@ class ThresholdObjective:
     def quick_sign(self, point: Settings, guess: float) -> tuple[float, float] | None:
         """The growth rate and an error that covers its biases, if a short run leaves its sign in
         no doubt. `guess` only sets the length of the first run."""
-        if self.quantity != GROWTH_RATE:
+        # A short run may miss rare events, and then looks surer than it is.
+        if self.quantity != GROWTH_RATE or self._structure.has_environment:
             return None
         with error_context(f"At {self.format_point(point)}"):
             system = self._linearise(self.model_at(point), self.initial)
@@ -253,11 +279,19 @@ class ThresholdObjective:
 
         On common noise a difference is as good as a derivative, and needs nothing more compiled.
         """
-        nudges = self._nudges(point)
-        nearby = [self.moved(evaluation, point + step).by_path for step in np.diag(nudges)]
-        return np.array(
-            [(by_path - evaluation.by_path) / h for by_path, h in zip(nearby, nudges, strict=True)]
-        )
+        nudges, slopes = self._nudges(point), []
+        wide = EVENT_NUDGE * np.maximum(np.abs(point), _LEAST_WIDE * self.width)
+        for k, axis in enumerate(np.eye(len(point))):
+            if self.moves_events[k]:
+                ends = [
+                    np.clip(point + side * wide * axis, self.low, self.high) for side in (-1, 1)
+                ]
+                low, high = (self.moved(evaluation, end).by_path for end in ends)
+                slopes.append((high - low) / (ends[1] - ends[0])[k])
+            else:
+                nearby = self.moved(evaluation, point + nudges * axis).by_path
+                slopes.append((nearby - evaluation.by_path) / nudges[k])
+        return np.array(slopes)
 
     def gradient(self, evaluation: Evaluation, point: Settings) -> Settings:
         return self.slopes(evaluation, point).mean(1)

@@ -1,0 +1,1 @@
+"""Parameters that are random processes: Ornstein–Uhlenbeck's, and Markov switching."""
