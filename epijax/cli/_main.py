@@ -17,6 +17,7 @@ from epijax.cli._cache import compilation_cache
 from epijax.cli._check import check
 from epijax.cli._control import control
 from epijax.cli._data import data
+from epijax.cli._equations import equations
 from epijax.cli._examples import examples
 from epijax.cli._fit import fit
 from epijax.cli._forecast import forecast
@@ -34,8 +35,8 @@ _ALLOCATIONS_TO_A_COLLECTION = 200_000
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
-    examples, simulate, analyze, threshold, boundary, control, sweep, data, likelihood, fit,
-    forecast, report, check,
+    examples, equations, simulate, analyze, threshold, boundary, control, sweep, data, likelihood,
+    fit, forecast, report, check,
 ):  # fmt: skip
     app.command()(command)
 

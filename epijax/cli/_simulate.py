@@ -26,7 +26,10 @@ def simulate(
     generator: common.Generator = None,
     track: Annotated[
         list[str] | None,
-        typer.Option(help="Also a flow's total (infection) or a time average (average:I)."),
+        typer.Option(
+            help="Also a flow's total (infection), a time average (average:I), a random parameter "
+            "(beta) or the regime."
+        ),
     ] = None,
     quantiles: Annotated[
         str | None, typer.Option(metavar="LEVELS", help="Also quantiles, such as 0.05,0.5,0.95.")

@@ -5,8 +5,9 @@ import dataclasses
 from types import SimpleNamespace
 from typing import Any
 
-from epijax.models._flows import Noise, as_noise
+from epijax.models._flows import Noise
 from epijax.models._model import AbstractModel
+from epijax.models._outline import noise_at
 from epijax.models._structure import describe
 from epijax.models._symbols import Symbol
 from epijax.models.expressions._expression import TIME
@@ -22,8 +23,10 @@ def formulas(model: AbstractModel) -> Coefficients:
     x: Any = {name: Symbol(name) for name in structure.sizes}
     signed = {effect.compartment for effect in structure.effects if effect.signed}
     noise = {
-        name: Noise(as_noise(entry).intensity, Symbol(f"{name}∗") if name in signed else None)  # pyright: ignore[reportArgumentType]
-        for name, entry in written.compartment_noise(Symbol(TIME)).items()  # pyright: ignore[reportArgumentType]
+        name: Noise(entry.intensity, Symbol(f"{name}∗") if name in signed else None)  # pyright: ignore[reportArgumentType]
+        for name, entry in noise_at(written, Symbol(TIME), x).items()  # pyright: ignore[reportArgumentType]
     }
-    texts = SimpleNamespace(model=written, flows=written.flows, noise=lambda t, y: noise)
+    texts = SimpleNamespace(
+        model=written, structure=structure, flows=written.flows, noise=lambda t, y: noise
+    )
     return Coefficients(texts, Symbol(TIME), x)  # pyright: ignore[reportArgumentType]

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 _PRODUCT = re.compile(r"[\w.\s*√∗]+")
-_ATOM = re.compile(r"[\w.]+")
+ATOM = re.compile(r"[\w.]+")
 _INNERMOST = re.compile(r"\([^()]*\)")
 
 
@@ -30,7 +30,7 @@ class Symbol(str):
         return Symbol(f"{bracketed(self)} * {bracketed(other)}")
 
     def __truediv__(self, other: object) -> Any:
-        return Symbol(f"{bracketed(self)} / {bracketed(other, _ATOM)}")
+        return Symbol(f"{bracketed(self)} / {bracketed(other, ATOM)}")
 
     def __pow__(self, other: object) -> Any:
-        return Symbol(f"{bracketed(self, _ATOM)}**{bracketed(other, _ATOM)}")
+        return Symbol(f"{bracketed(self, ATOM)}**{bracketed(other, ATOM)}")

@@ -2,9 +2,10 @@
 
 Compartments stand in one column, which suits a phone as well as a page. A flow to the next box runs
 straight down, other flows between boxes loop on the left, and the outside world is on the right.
+Pulses are drawn as flows are, and are numbered after them.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from epijax.models._flows import Edge
@@ -35,6 +36,7 @@ class Arrow(NamedTuple):
     label: str
     label_x: float
     noisy: bool
+    pulse: bool
 
 
 class Diagram(NamedTuple):
@@ -48,11 +50,11 @@ def _short(text: str, most: int) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
-def _routes(structure: Structure) -> tuple[set[int], dict[int, int]]:
+def _routes(structure: Structure, edges: list[Edge]) -> tuple[set[int], dict[int, int]]:
     """The flows that run straight down, and a lane for each that loops, short ones innermost."""
     order = {name: row for row, name in enumerate(structure.sizes)}
     straight, spans = {}, {}
-    for number, edge in enumerate(structure.edges):
+    for number, edge in enumerate(edges):
         if edge.source and edge.target:
             start, end = order[edge.source], order[edge.target]
             if end == start + 1 and start not in straight:
@@ -66,31 +68,42 @@ def _routes(structure: Structure) -> tuple[set[int], dict[int, int]]:
     return set(straight.values()), lanes
 
 
-def diagram(structure: Structure, noisy: Collection[str], noisy_flows: Collection[int]) -> Diagram:
-    straight, lanes = _routes(structure)
+def diagram(
+    structure: Structure, marks: Mapping[str, list[str]], noisy_flows: Collection[int]
+) -> Diagram:
+    """`marks` name the noise on each compartment that has any."""
+    edges = [*structure.edges, *(pulse.edge for pulse in structure.pulses)]
+    straight, lanes = _routes(structure, edges)
     left = _MARGIN + _LANE * max(lanes.values(), default=0)
     letters = min(max(map(len, structure.sizes)), _LONGEST_BOX)
-    box_width = max(_WIDTH, _BOLD_LETTER * letters + _MARGIN)
+    details = {
+        name: ", ".join([f"{size} groups"] * (size > 1) + marks.get(name, []))
+        for name, size in structure.compartments
+    }
+    box_width = max(
+        _WIDTH, _BOLD_LETTER * letters + _MARGIN, _LETTER * max(map(len, details.values()))
+    )
     right, middle = left + box_width, left + box_width / 2
     boxes: dict[str, Box] = {}
     ports: dict[tuple[int, str | None], float] = {}
     top = _MARGIN
-    for name, size in structure.compartments:
-        own = [k for k, edge in enumerate(structure.edges) if name in (edge.source, edge.target)]
+    for name, detail in details.items():
+        own = [k for k, edge in enumerate(edges) if name in (edge.source, edge.target)]
         sides = [k for k in own if k in lanes], [k for k in own if k not in {*lanes, *straight}]
-        height = _PORT * max(2, *map(len, sides))
+        # A loop from a box to itself takes two ports, and its badge needs room between them.
+        loops = sum(edges[k].source == edges[k].target for k in own)
+        height = _PORT * max(2, len(sides[0]) + loops, len(sides[1]))
         for side in sides:
             for place, number in enumerate(side):
                 ports[number, name] = round(top + height * (place + 0.5) / len(side), 1)
-        detail = ", ".join([f"{size} groups"] * (size > 1) + ["dW"] * (name in noisy))
         boxes[name] = Box(
             name, _short(name, _LONGEST_BOX), detail, left, top, box_width, height,
-            name in structure.infected, name in noisy,
+            name in structure.infected, name in marks,
         )  # fmt: skip
         top += height + _GAP
 
     arrows = []
-    for number, edge in enumerate(structure.edges):
+    for number, edge in enumerate(edges):
         label = _short(edge.name or "", _LONGEST_FLOW)
         if number in straight:
             end = boxes[str(edge.target)].y
@@ -98,6 +111,8 @@ def diagram(structure: Structure, noisy: Collection[str], noisy_flows: Collectio
             label_x = middle + 15
         elif number in lanes:
             start, end = ports[number, edge.source], ports[number, edge.target]
+            if edge.source == edge.target:
+                start, end = start - _PORT / 2, end + _PORT / 2
             lane = left - _LANE * lanes[number]
             path, badge = f"M{left} {start}H{lane}V{end}H{left - 2}", (lane, (start + end) / 2)
             label, label_x = "", lane  # no room: the table names it by its number
@@ -106,6 +121,17 @@ def diagram(structure: Structure, noisy: Collection[str], noisy_flows: Collectio
             start, end = (right, right + _STUB) if edge.source else (right + _STUB, right + 2)
             path, badge = f"M{start} {y}H{end}", (right + _STUB / 2, y)
             label_x = right + _STUB + 6
-        arrows.append(Arrow(number + 1, edge, path, badge, label, label_x, number in noisy_flows))
+        arrows.append(
+            Arrow(
+                number + 1,
+                edge,
+                path,
+                badge,
+                label,
+                label_x,
+                number in noisy_flows,
+                number >= len(structure.edges),
+            )
+        )
     width = max([right, *(arrow.label_x + _LETTER * len(arrow.label) for arrow in arrows)])
     return Diagram(width + _MARGIN, top - _GAP + _MARGIN, list(boxes.values()), arrows)

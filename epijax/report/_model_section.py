@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epijax.io._scenario import Scenario, document_of
-from epijax.models._formulas import formulas
 from epijax.models._knobs import parameters, stated_parameter
-from epijax.models._schedules import schedules
-from epijax.models._structure import describe, silent_compartments
+from epijax.models._schedules import layers, schedules
 from epijax.report._diagram import diagram
-from epijax.report._equations import equations, flow_rows
+from epijax.report._equations import equations
+from epijax.report._notation import Html, typeset
+from epijax.workflows._analysis import without_noise
 
 _MOST_ENTRIES, _MOST_COLUMNS, _MOST_GROUPS = 12, 6, 8
 _SCHEDULES = {
@@ -20,6 +20,9 @@ _SCHEDULES = {
     "seasonal": "1 + amplitude · cos(2π(t − peak) / period)",
     "spline": "a smooth curve through spline.values at spline.times",
     "covariate": "a measured covariate",
+    "by_regime": "the regime's entry of by_regime",
+    "log_ou": "exp(X) of its process",
+    "ou": "the X of its process",
 }
 
 
@@ -54,14 +57,15 @@ def spell(value: Any) -> list[str]:
     return [f"{shape} values from {low} to {high}, with mean {mean}"]
 
 
-def _parameters(scenario: Scenario) -> list[Parameter]:
+def parameter_rows(scenario: Scenario) -> list[Parameter]:
     rows, values = [], parameters(scenario.model)
     for name in sorted(values, key=lambda name: name.split(".")):
         notes = []
-        for layer in [] if "." in name else schedules(stated_parameter(scenario.model, name)):
+        for layer in [] if "." in name else layers(stated_parameter(scenario.model, name))[::-1]:
             period = f", with period {number(p)}" if (p := getattr(layer, "period", None)) else ""
             held = "" if layer.pinned is None else f", held as at time {number(layer.pinned)}"
-            notes.append(f"times {_SCHEDULES.get(layer.kind, layer.kind)}{period}{held}")
+            joined = "plus" if layer.kind == "ou" else "times"
+            notes.append(f"{joined} {_SCHEDULES.get(layer.kind, layer.kind)}{period}{held}")
         rows.append(Parameter(name, spell(values[name]), "; ".join(notes)))
     return rows
 
@@ -81,19 +85,23 @@ def state_rows(groups: Sequence[str] | None, *states: Mapping[str, Any]) -> list
 
 def model_section(scenario: Scenario) -> dict[str, Any]:
     model = scenario.model
-    structure, written = describe(model).without(silent_compartments(model)), formulas(model)
-    noisy = {effect.edge.label for effect in structure.effects if effect.flow < 0}
+    (structure, fluxes, sides, remarks), html = equations(model), Html()
+    marks = {effect.edge.label: ["dW"] for effect in structure.effects if effect.flow < 0}
+    for name in dict.fromkeys(name for jump in structure.jumps for name in jump.compartments):
+        marks.setdefault(name, []).append("jumps")
+    pulses = [pulse.edge for pulse in structure.pulses]
     noisy_flows = sorted({effect.flow for effect in structure.effects} - {-1})
     initial = {name: scenario.initial[name] for name in structure.sizes}
     return {
         "kind": document_of(scenario).model,
         "structure": structure,
-        "demographic": getattr(model, "demographic_noise", False),
         "changing": any(layer.pinned is None for layer in schedules(model)),
-        "grouped": max(structure.sizes.values()) > 1,
-        "diagram": diagram(structure, noisy, noisy_flows),
-        "flows": flow_rows(structure, written),
-        "equations": equations(structure, written),
-        "parameters": _parameters(scenario),
+        "diagram": diagram(structure, marks, noisy_flows),
+        "flows": list(zip(structure.edges, map(typeset, fluxes), strict=True)),
+        "pulses": pulses,
+        "without_noise": without_noise(structure),
+        "equations": {name: html.side(*terms) for name, terms in sides.items()},
+        "remarks": [html.sentence(line) for line in remarks],
+        "parameters": parameter_rows(scenario),
         "initial": state_rows(scenario.groups, initial),
     }

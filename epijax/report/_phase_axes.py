@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.core._errors import InputError
-from epijax.models._flows import flux
+from epijax.models._dynamics import Dynamics
+from epijax.models._flows import by_motion, flux
 from epijax.models._formulas import formulas
 from epijax.models._knobs import Knob, parameters
 from epijax.models._model import AbstractModel
-from epijax.models._schedules import resolve
 from epijax.models._structure import describe
+from epijax.models.latent._processes import diffusions
 
 _CHOOSE = "Choose the axes with --vary KNOB=LO,HI, given twice."
 _LEAST, _MOST, _FARTHEST = 0.05, 2.0, 100.0
@@ -29,8 +30,8 @@ def _named(model: AbstractModel, expressions: Iterable[Any]) -> list[str]:
 
 def _infections(model: AbstractModel) -> float:
     t, state = jnp.zeros(()), {n: jnp.ones(size) for n, size in describe(model).compartments}
-    flows = [flow for flow in resolve(model, t).flows(t, state) if flow.infection]
-    return sum(np.asarray(f.inflow if f.rate is None else f.rate).sum().item() for f in flows)
+    flows = [flow for flow in Dynamics(model, describe(model)).flows(t, state) if flow.infection]
+    return sum(np.asarray(flux(f, state)).sum().item() for f in flows)
 
 
 def _transmission(model: AbstractModel, candidates: list[str]) -> str:
@@ -48,12 +49,17 @@ def default_axes(model: AbstractModel, r0: float) -> dict[str, list[float]]:
     """A factor on the infected's noise, or failing that on their removal, and one on transmission."""
     structure, written = describe(model), formulas(model)
     infected, flows = structure.infected, list(zip(structure.edges, written.flows, strict=True))
+    flows = [(edge, flow) for edge, flow in flows if not edge.between]
     infections = (flux(flow, written.y) for edge, flow in flows if edge.infection)
     up = _transmission(model, _named(model, infections))
     noise = [written.noise[name].intensity for name in infected if name in written.noise]
     noise += [flow.noise for edge, flow in flows if {edge.source, edge.target} & set(infected)]
+    noise = [term for entry in noise for term in by_motion(entry).values()]
     in_rates = _named(model, (flux(flow, written.y) for _, flow in flows))
     across = [name for name in _named(model, noise) if name not in in_rates]
+    across = across or [
+        f"{name}.volatility" for name, x in diffusions(model).items() if np.any(x.volatility)
+    ]
     if not across:
         leaving = (f for _, f in flows if f.source in infected and f.target not in infected)
         exits = [flux(flow, written.y) for flow in leaving]

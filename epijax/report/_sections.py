@@ -12,10 +12,12 @@ from jaxtyping import PRNGKeyArray
 from epijax.core._errors import InputError, warn
 from epijax.core._progress import stages
 from epijax.io._scenario import Scenario, document_of
+from epijax.models._dynamics import Dynamics
 from epijax.models._knobs import ModelInstance
 from epijax.report._model_section import model_section, state_rows
 from epijax.report._phase_axes import default_axes
 from epijax.report._pictures import distribution_picture, embed, paths_picture
+from epijax.solve._path_kernel import random_series
 from epijax.solve._simulate import simulate
 from epijax.thresholds._boundary import boundary, is_negative_throughout
 from epijax.workflows._analysis import MORE_PRECISION, analysis
@@ -55,7 +57,7 @@ def _paths(scenario: Scenario, key: PRNGKeyArray) -> Section:
     run = simulate(
         scenario.model, scenario.initial, times,
         key=key, paths=max(min(stated.paths, _MOST_PATHS, room), 1), dt=stated.dt,
-        method=stated.method, generator=stated.generator,
+        method=stated.method, generator=stated.generator, track=random_series(Dynamics.of(scenario.model)),
     )  # fmt: skip
     if run.failed_paths == run.paths:
         raise InputError("Every path failed, so there is nothing to show. Use a smaller dt.")

@@ -44,6 +44,13 @@ def trackable(dynamics: Dynamics) -> dict[str, int]:
     return latents | parameters | structure.flow_sizes | averages
 
 
+def random_series(dynamics: Dynamics) -> list[str]:
+    """One series to show each random process by: its parameter if that can be tracked."""
+    shortest = {name: series for series, (name, _) in _parameter_series(dynamics).items()}
+    names = [shortest.get(name.rpartition(".")[0], name) for name, _ in dynamics.structure.latents]
+    return [name for name in dict.fromkeys(names) if name in trackable(dynamics)]
+
+
 def check_track(dynamics: Dynamics, track: str | Sequence[str]) -> tuple[str, ...]:
     names = tuple(dict.fromkeys([track] if isinstance(track, str) else track))
     for name in names:

@@ -17,8 +17,8 @@ from epijax.models._knobs import parameters
 from epijax.models._structure import describe
 from epijax.report import _sections
 from epijax.report._diagram import diagram
-from epijax.report._equations import typeset
 from epijax.report._model_section import model_section, spell
+from epijax.report._notation import typeset
 from epijax.report._page import page, without_folders
 from epijax.report._phase_axes import default_axes
 from epijax.report._pictures import distribution_picture, paths_picture
@@ -176,7 +176,7 @@ def test_equations_have_signs_brackets_and_noise():
 
 def test_the_diagram_has_every_flow_in_its_own_place():
     structure = describe(ej.load_scenario("vector-host").model)
-    drawn = diagram(structure, {"M", "Z"}, [0])
+    drawn = diagram(structure, {"M": ["dW"], "Z": ["dW"]}, [0])
     assert [box.name for box in drawn.boxes if box.noisy] == ["M", "Z"]
     assert len({arrow.badge for arrow in drawn.arrows}) == len(structure.edges)
     assert all(

@@ -124,7 +124,13 @@ class CustomModel(AbstractModel):
 
     def _evaluator(self, t: Time, x: State) -> Callable[[Term], Any]:
         if isinstance(t, Symbol):
-            return lambda term: Symbol(term.expression.text)
+            return self._written
         # The clock and not the argument, so that the engine knows whether time matters.
         values: dict = self.parameters | {TIME: self.clock} | x
         return lambda term: self.spec.value(term, values)
+
+    def _written(self, term: Term) -> Symbol:
+        """A number that a table holds is shown, and not its knob's name."""
+        text = term.expression.text
+        number = None if text.isidentifier() else self.parameters.get(text)
+        return Symbol(f"{float(number):.10g}" if eqx.is_array(number) else text)  # pyright: ignore[reportArgumentType]

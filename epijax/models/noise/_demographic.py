@@ -27,7 +27,6 @@ from epijax.core._tracing import safe_divide, safe_sqrt
 from epijax.core._types import Flag, Scalar, Vector
 from epijax.models._flows import flux, move_between, set_ends
 from epijax.models._state import State, Time
-from epijax.models._symbols import bracketed
 from epijax.models.noise._base import AbstractEffect, Coefficients, Outline
 from epijax.runtime.checkpoint._schema import stored_as
 
@@ -126,9 +125,6 @@ class DemographicNoiseBetween(DemographicNoise):
 
     def _flux(self, at: Coefficients) -> Vector:
         return (at.flows[self.flow].between * at.y[self.edge.source or ""][None]).ravel()  # pyright: ignore[reportOptionalOperand]
-
-    def formula(self, at: Coefficients) -> str:
-        return f"√({bracketed(at.flows[self.flow].between)} * {self.edge.source})"
 
     def move(self, amount: Vector, y: State) -> None:
         pairs = amount.reshape(self.edge.size, -1)
