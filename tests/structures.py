@@ -7,7 +7,10 @@ import epijax as ej
 
 
 def scenario_text(compartments, infected, flows, parameters, initial, extra=""):
-    """A flow is "S>I rate", or ">S inflow". "!" marks an infection, and "~ noise" may follow."""
+    """A flow is "S>I rate", or ">S inflow". "!" marks an infection, and "~ noise" may follow.
+
+    "@ matrix" in place of the rate is a flow between groups.
+    """
     rows = []
     for flow in flows:
         ends, amount = flow.split(" ", 1)
@@ -15,10 +18,14 @@ def scenario_text(compartments, infected, flows, parameters, initial, extra=""):
         parts = {
             "from": source,
             "to": target,
-            "rate" if source else "inflow": amount,
+            "between" if amount[0] == "@" else "rate" if source else "inflow": amount.lstrip("@"),
             "noise": noise,
         }
-        entries = [f'{key} = "{value}"' for key, value in parts.items() if value]
+        entries = [
+            f"{key} = {value if value[0] == '{' else repr(value)}"
+            for key, value in parts.items()
+            if value
+        ]
         rows.append("{" + ", ".join(entries + ["infection = true"] * ("!" in ends)) + "}")
 
     def table(values):

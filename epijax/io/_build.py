@@ -3,6 +3,7 @@
 import inspect
 from typing import Any
 
+from epijax.core._calendar import Calendar
 from epijax.core._errors import InputError, unknown
 from epijax.io._custom import build_custom
 from epijax.io._schema import Document
@@ -39,7 +40,8 @@ def build_model(
             "log_ou = { reversion = 1, volatility = 1, initial = 0 }, or its regime under [regimes]."
         )
     if document.structure is not None:
-        return build_custom(document, values, labels, regimes)
+        stated = document.structure, values, document.initial, labels, demographic
+        return build_custom(*stated, regimes, Calendar(document.start, document.time_unit))
     kind: Any = MODELS[document.model]
     arguments = inspect.signature(kind.__init__).parameters
     names = [name for name in arguments if name not in ("self", "demographic_noise", "regimes")]

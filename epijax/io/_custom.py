@@ -7,7 +7,6 @@ from typing import Any
 from epijax.core._calendar import Calendar
 from epijax.core._checks import as_array
 from epijax.core._errors import InputError, error_context, listing, unknown
-from epijax.io._schema import Document
 from epijax.io._structure_section import StructureSection, TermReader, read_structure
 from epijax.models._dynamics import Dynamics
 from epijax.models._outline import MAX_EVENTS
@@ -23,6 +22,7 @@ from epijax.models.noise._motions import check_pairs
 
 MAX_COMPARTMENTS = 500
 MAX_FLOWS = 2000
+_NO_DATES = Calendar(None, None)
 _OF_A_TABLE = re.compile(r"(correlation|(jumps|pulses)\[\d+\])\.")
 
 
@@ -119,10 +119,16 @@ def _check_use(spec: ModelSpec, values: dict[str, Any], period: float | None) ->
 
 
 def build_custom(
-    document: Document, values: dict, labels: list[str] | None, regimes: Regimes | None
+    structure: dict,
+    values: dict,
+    initial: dict,
+    labels: list[str] | None,
+    demographic_noise: bool,
+    regimes: Regimes | None = None,
+    calendar: Calendar = _NO_DATES,
 ) -> CustomModel:
-    """The model that the document's `[structure]` states, checked at its initial state."""
-    section, initial = read_structure(document.structure or {}), document.initial
+    """The model that `structure` states, checked at the `initial` state."""
+    section = read_structure(structure)
     # A knob that has been turned overrules the number in its table.
     turned = {name: value for name, value in values.items() if _OF_A_TABLE.match(name)}
     values = {name: value for name, value in values.items() if name not in turned}
@@ -141,9 +147,7 @@ def build_custom(
         | {f"initial.{name}": shape for name, shape in starts.items() if name not in single},
     )
 
-    read = TermReader(
-        list(values), section.compartments, Calendar(document.start, document.time_unit)
-    )
+    read = TermReader(list(values), section.compartments, calendar)
     spec = ModelSpec(
         sizes=tuple((name, 1 if name in single else groups) for name in section.compartments),
         infected=tuple(section.infected),
@@ -168,7 +172,7 @@ def build_custom(
         parameters={n: parameter(n, x, shape_of(n, x), signed=True) for n, x in values.items()},
         clock=Clock() if TIME in used else None,  # pyright: ignore[reportCallIssue]
         spec=spec,
-        demographic_noise=document.demographic_noise,
+        demographic_noise=demographic_noise,
         period=section.period,
         regimes=regimes,
     )

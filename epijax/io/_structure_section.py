@@ -173,6 +173,14 @@ class TermReader:
             raise InputError(
                 f"{owner}: {MARK!r} is the mark of each event here. Rename your {MARK}."
             )
+        if (
+            not marks
+            and MARK not in self.names
+            and re.search(rf"\b{MARK}\b", str(list(jump.sizes.values())))
+        ):
+            raise InputError(
+                f'{owner}: a size uses {MARK}, so give its law, such as mark = "uniform".'
+            )
         rate = self._without_state(self._knob(owner, "rate", jump.rate), "the rate of jumps")
         sizes = {
             name: self._without_state(

@@ -1,4 +1,4 @@
-"""What random parameters, correlations, jumps and pulses must satisfy, checked where values are known.
+"""What random parameters, correlations, jumps, pulses and flows between groups must satisfy.
 
 Each rule is looked at in one small state, at the `probe_times`, in every regime, and with every
 Ornstein–Uhlenbeck process far to either side. Traced values cannot be refused, and give NaN instead.
@@ -38,6 +38,8 @@ class _Rule(NamedTuple):
     must: str
     value: Array
     bad: Array
+    # Whether, if it is bad at every extreme, that may be only in this state, which may be out of reach.
+    excusable: bool = False
 
 
 def _numbers(flow: Flow) -> Array:
@@ -46,7 +48,13 @@ def _numbers(flow: Flow) -> Array:
 
 def _of_flows(dynamics: Any, t: Scalar, y: State) -> Iterator[_Rule]:
     for flow, edge in zip(dynamics.flows(t, y), dynamics.structure.edges, strict=True):
-        yield _Rule(f"The rate of the flow {edge.label}", _RATE, _numbers(flow), _numbers(flow) < 0)
+        yield _Rule(
+            f"The rate of the flow {edge.label}",
+            _RATE,
+            _numbers(flow),
+            _numbers(flow) < 0,
+            not edge.between,
+        )
 
 
 def _of_jumps(dynamics: Any, t: Scalar) -> Iterator[_Rule]:
@@ -56,6 +64,7 @@ def _of_jumps(dynamics: Any, t: Scalar) -> Iterator[_Rule]:
         for name in jump.sizes:
             sizes = possible_sizes(jump, name, t.dtype)
             must = f"must be above −1{' for every mark' * bool(jump.mark)}, or {name} would not stay positive"
+            must += ". A size such as expm1(h * mark) always is" * bool(jump.mark)
             yield _Rule(
                 f"The size of jumps[{number}] on {name}",
                 must,
@@ -64,13 +73,11 @@ def _of_jumps(dynamics: Any, t: Scalar) -> Iterator[_Rule]:
             )
 
 
-def _of_pulses(dynamics: Any, t: Scalar, y: State) -> Iterator[_Rule]:
+def _of_pulses(dynamics: Any, t: Scalar, y: State, timings: list[Timing]) -> Iterator[_Rule]:
     if not dynamics.structure.pulses:
         return
     stated = resolve(dynamics.model, t).exact_pulses(t, y)
-    for number, (flow, usual) in enumerate(
-        zip(dynamics.pulses(t, y), dynamics.timings(), strict=True)
-    ):
+    for number, (flow, usual) in enumerate(zip(dynamics.pulses(t, y), timings, strict=True)):
         name, pulse, size = f"pulses[{number}]", stated[number], _numbers(flow)
         yield _Rule(
             f"The {'amount' if flow.rate is None else 'share'} of {name}", _RATE, size, size < 0
@@ -118,10 +125,14 @@ def _look(dynamics: Any) -> tuple[list, list, Array, list]:
     }
 
     def at(given: Any, t: Scalar) -> list[tuple[Array, Array]]:
-        rules = [*_of_jumps(given, t), *_of_pulses(given, t, y), *_of_correlations(given, t)]
-        rules += _of_flows(given, t, y) if dynamics.structure.latents else ()
-        words[:] = [rule[:2] for rule in rules]
-        return [(x.ravel()[bad.argmax()], bad.any()) for *_, x, bad in rules]
+        rules = [
+            *_of_jumps(given, t),
+            *_of_pulses(given, t, y, dynamics.timings()),
+            *_of_correlations(given, t),
+        ]
+        rules += _of_flows(given, t, y)
+        words[:] = [(rule.what, rule.must, rule.excusable) for rule in rules]
+        return [(rule.value.ravel()[rule.bad.argmax()], rule.bad.any()) for rule in rules]
 
     def throughout(given: Any) -> list[tuple[Array, Array]]:
         return jax.vmap(lambda t: at(given, t))(times)
@@ -143,17 +154,17 @@ def _because_of(dynamics: Any, names: tuple[str, ...], rule: _Rule) -> str:
 
 def check_randomness(dynamics: Any) -> None:
     structure = dynamics.structure
-    if (structure.is_diffusion and not structure.correlated) or getattr(
-        dynamics.model, "_derived", False
-    ):
+    plain = structure.is_diffusion and not any(edge.between for edge in structure.edges)
+    if (plain and not structure.correlated) or getattr(dynamics.model, "_derived", False):
         return
     if not is_eager(dynamics := detach(dynamics)):
         return
     words, found, times, cases = jax.device_get(_look(dynamics))
-    for rule in (_Rule(*said, *numbers) for said, numbers in zip(words, found, strict=True)):
+    for rule in (
+        _Rule(*said[:2], *numbers, said[2]) for said, numbers in zip(words, found, strict=True)
+    ):
         bad = np.asarray(rule.bad)
-        # A flow that is negative throughout is so only in this state, which may be out of reach.
-        if not bad.any() or (rule.what.startswith("The rate of the flow") and bad.any(1).all()):
+        if not bad.any() or (rule.excusable and bad.any(1).all()):
             continue
         case, moment = min(np.argwhere(bad).tolist(), key=lambda place: len(cases[place[0]][1]))
         regime, names = cases[case]

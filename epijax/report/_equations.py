@@ -9,7 +9,7 @@ from epijax.models._flows import Edge, Flow, flux
 from epijax.models._formulas import formulas
 from epijax.models._knobs import owner, parameters, stated_parameter
 from epijax.models._model import AbstractModel
-from epijax.models._schedules import layers, schedules
+from epijax.models._schedules import is_schedule, layers, schedules
 from epijax.models._structure import Structure, describe, silent_compartments
 from epijax.models._symbols import ATOM, Symbol, bracketed
 from epijax.models.events._pulses import as_flow
@@ -92,6 +92,10 @@ def _listed(values: Any) -> str:
     return f"{array.item():.6g}" if array.size == 1 else "[" + ", ".join(map(_listed, array)) + "]"
 
 
+def _is_one_number(base: Any) -> bool:
+    return not is_schedule(base) and base.size == 1
+
+
 def _of_motions(structure: Structure, written: Coefficients) -> Iterator[Line]:
     if not structure.channels:
         return
@@ -134,18 +138,21 @@ def _of_processes(model: AbstractModel) -> Iterator[Line]:
             _listed(v) if single else part
             for v, part in [(layer.reversion, "reversion"), (layer.volatility, "volatility")]
         )
-        value = f"{name} * exp({x})" if layer.kind == "log_ou" else f"{name} + {x}"
+        base = _listed(layer.base) if _is_one_number(layer.base) else "base"
+        value = f"{base} * exp({x})" if layer.kind == "log_ou" else f"{base} + {x}"
         usual = "its stationary law" if np.any(np.asarray(layer.reversion)) else "0"
         yield (
-            Formula(name), "stands for", Formula(value),
+            Formula(name), _EQUALS, Formula(value),
             ", where", Differential("X", str(number)), _EQUALS, _MINUS, Formula(f"{rate} * {x}"), _DT,
             _PLUS, Formula(size), Differential("Z", str(number)),
             f", from {usual if layer.initial is None else _listed(layer.initial)}.",
         )  # fmt: skip
     for name, parameter in random_parameters(model).items():
         for layer in (layer for layer in layers(parameter) if isinstance(layer, ByRegime)):
-            each = ", ".join(f"{_listed(x)} in regime {k}" for k, x in enumerate(layer.values))
-            yield Formula(name), f"is multiplied by {each}."
+            alone = layer is parameter and _is_one_number(layer.base)
+            values = np.asarray(layer.values) * (np.asarray(layer.base).item() if alone else 1)
+            each = ", ".join(f"{_listed(x)} in regime {k}" for k, x in enumerate(values))
+            yield Formula(name), f"is {'' if alone else 'multiplied by '}{each}."
     if (regimes := chain(model)) is not None:
         rates = np.asarray(regimes.rates)
         moves = ", ".join(

@@ -99,6 +99,7 @@ def model_section(scenario: Scenario) -> dict[str, Any]:
         "diagram": diagram(structure, marks, noisy_flows),
         "flows": list(zip(structure.edges, map(typeset, fluxes), strict=True)),
         "pulses": pulses,
+        "grouped": max(structure.sizes.values()) > 1,
         "without_noise": without_noise(structure),
         "equations": {name: html.side(*terms) for name, terms in sides.items()},
         "remarks": [html.sentence(line) for line in remarks],

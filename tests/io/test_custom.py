@@ -182,7 +182,6 @@ SEASONAL = "beta * (1 + {} * cos(2 * pi * t / 365)) * I"
         ({"flows": [RECOVERY | {"rate": "a" * 1000}] * 201}, "limit is 200,000"),
         ({"ungrouped": ["X"]}, "structure.ungrouped: Unknown compartment"),
         ({"initial": {"i": 1}}, "[initial]: Unknown compartment 'i'"),
-        ({"noise": {"I": "beta * I"}}, "cannot depend on a compartment"),
         ({"values": {"gamma": -1}}, "'recovery' (I → S), rate = 'gamma': it is -1"),
         ({"values": {"gamma": Steps([5], [1, -1])}}, "it is -1 at time 5"),
         ({"flows": [RECOVERY | {"rate": "beta * gamma"}, {"from": "S", "rate": -2}]}, "it is -2"),

@@ -30,7 +30,7 @@ def _unpack(case, y):
 def _in_time(case, p, t):
     """The factor on transmission, and the rate of vaccination."""
     timing, turn = case.shape.timing, 2 * np.pi / case.period
-    if timing == "constant":
+    if timing in ("constant", "exact pulses"):
         return 1, p.vaccination
     if timing == "campaign":
         spike = p.dose / p.width * max(0, 1 - abs(t - p.centre) / p.width)
@@ -40,9 +40,11 @@ def _in_time(case, p, t):
     return 1 + p.amplitude * np.cos(turn * (t - p.peak)), p.vaccination + pulse
 
 
-def drift(case, t, y):
+def drift(case, t, y, factors=(1, 1)):
+    """`factors` are those of the random parameters, on transmission and on recovery."""
     p, (s, e, i, r, v, b) = _unpack(case, y)
     season, vaccination = _in_time(case, p, t)
+    season, p.recovery = season * factors[0], p.recovery * factors[1]
     has, n = case.shape.compartments, s + e + i + r + v
     divisor = p.size if p.mass_action else n
     contacts = p.transmission @ (i / n) if p.by_source else p.transmission @ i / divisor
@@ -63,7 +65,7 @@ def drift(case, t, y):
 
 
 def noises(case, y):
-    """For each Brownian motion: the compartments that lose and gain by it, and its amplitude.
+    """For each noise: its kind, the compartments that lose and gain by it, and its amplitude.
 
     Demographic noise is not among them, since it has no linearisation.
     """
@@ -71,7 +73,10 @@ def noises(case, y):
     has, n = case.shape.compartments, s + e + i + r + v
     divisor = p.size if p.mass_action else n
     kinds = {
-        "infected": [(None, "E", e), (None, "I", i)],
+        "infected": [
+            (None, "E", e),
+            (None, "I", i * ((s + 2 * i) / n if "nonlinear" in case.shape.extras else 1)),
+        ],
         "uninfected": [(None, "S", s), (None, "V", v)],
         "transmission": [("S", "E" if "E" in has else "I", s * i / divisor)],
         "progression": [("E", "I", e)],
@@ -79,20 +84,61 @@ def noises(case, y):
         "vaccination": [("S", "V", s * v / n)],
     }
     return [
-        (source, target, getattr(p, f"noise_{kind if source else target}") * amplitude)
+        (kind, source, target, getattr(p, f"noise_{kind if source else target}") * amplitude)
         for kind in case.shape.noise
         for source, target, amplitude in kinds.get(kind, [])
         if target in has
     ]
 
 
+def _increments(case, kinds, dw):
+    """Of each noise, from independent ones with two to spare."""
+    if not case.shape.named:
+        return dw[: len(kinds)]
+    w, b, rho = dw[0, :1], dw[1], case.parameters["rho"]
+    b = rho * w + np.sqrt(1 - rho**2) * b[:1] if "correlated" in case.shape.extras else b
+    return [w if kind in ("infected", "transmission", "vaccination") else b for kind in kinds]
+
+
 def kick(case, y, dw):
-    change, place = np.zeros_like(y), case.shape.compartments.index
-    for (source, target, amplitude), own in zip(noises(case, y), dw, strict=True):
+    change, place, terms = np.zeros_like(y), case.shape.compartments.index, noises(case, y)
+    increments = _increments(case, [term[0] for term in terms], dw)
+    for (_, source, target, amplitude), own in zip(terms, increments, strict=True):
         change[place(target)] += amplitude * own
         if source:
             change[place(source)] -= amplitude * own
     return change
+
+
+def pulsed(case, y):
+    y, (s, v) = y.copy(), map(case.shape.compartments.index, "SV")
+    moved = case.parameters["share"][:, None] * y[s]
+    y[s], y[v] = y[s] - moved, y[v] + moved
+    return y
+
+
+def environment(case, h, paths, random):
+    """For step after step: the factors on transmission and recovery, and each entry's compensated jumps."""
+    p, extras = case.parameters, case.shape.extras
+    x = random.normal(0, np.sqrt(1 / 2 / p["reversion"]), (2, paths))
+    share, pace = p["to_second"] / (p["to_second"] + p["to_first"]), p["to_second"] + p["to_first"]
+    second, decay = random.random(paths) < share, np.exp(-p["reversion"] * h)
+    while True:
+        factors = np.ones((2, paths))
+        jumps = np.zeros((len(case.shape.compartments), case.shape.groups, paths))
+        if "log_ou" in extras:
+            factors[0] *= np.exp(p["noise_log"] * x[0])
+        if "ou" in extras:
+            factors[1] *= np.maximum(1 + p["noise_factor"] * x[1], 0)
+        if "switching" in extras:
+            factors *= np.where([second, ~second], p["second"], 1)
+        if "jumps" in extras:
+            event, size = random.random(paths) < p["jump_rate"] * h, p["jump"][:, None]
+            jumps[_rows(case, "I")] = size * (event * random.random(paths) - p["jump_rate"] * h / 2)
+            jumps[0] = size / 4 * (event - p["jump_rate"] * h) * ("uninfected" in case.shape.noise)
+        yield factors, jumps
+        x = decay * x + random.normal(0, np.sqrt((1 - decay**2) / 2 / p["reversion"]), x.shape)
+        second = random.random(paths) < share + (second - share) * np.exp(-pace * h)
 
 
 def infected_can_turn_negative(case):
@@ -119,13 +165,19 @@ def run(case, y, times, change=None):
             *np.add.outer(p["centre"] + cycles, np.array([-6, -1, 0, 1, 6]) * p["width"]).flat
         }
         stops.add(float(p["peak"]))
+    pulses = (
+        set(np.arange(p["first"], times[-1], case.period))
+        if case.shape.timing == "exact pulses"
+        else set()
+    )
+    stops |= pulses
     stops, found = sorted(t for t in stops if times[0] <= t <= times[-1]), {times[0]: y}
     change = change or (lambda t, y: drift(case, t, y))
     for span in itertools.pairwise(stops):
         solution = solve_ivp(
             lambda t, flat: change(t, flat.reshape(y.shape)).ravel(),
             span,
-            found[span[0]].ravel(),
+            (pulsed(case, found[span[0]]) if span[0] in pulses else found[span[0]]).ravel(),
             method="DOP853",
             rtol=1e-10,
             atol=1e-13 * np.abs(y).max(),
@@ -177,17 +229,26 @@ def _euler(case, y, steps, paths, after_step):
     """Euler–Maruyama on the same Brownian paths, with `steps` to a period and twice as many.
     Yields both after each period. Twice the second less the first has weak order 2."""
     random, h = np.random.default_rng(0), case.period / steps
-    shape = (2, len(noises(case, y)), case.shape.groups, paths)
+    shape = (2, max(len(noises(case, y)), 2 * case.shape.named), case.shape.groups, paths)
     coarse, fine = ((np.repeat(y, paths, -1), np.zeros(paths)) for _ in range(2))
+    halves, p = environment(case, h / 2, paths, np.random.default_rng(1)), case.parameters
 
-    def step(t, h, y, tally, dw):
+    def step(t, h, y, tally, dw, factors, jumps):
         random_part = kick(case, y, dw)
-        return after_step(h, y, y + h * drift(case, t, y) + random_part, random_part, tally)
+        new = y + h * drift(case, t, y, factors) + random_part + jumps * y
+        if "stratonovich" in case.shape.extras:  # Heun's step
+            new += (kick(case, y + random_part, dw) - random_part) / 2
+        return after_step(h, y, new, random_part + jumps * y, tally)
 
     for k in itertools.count():
-        t, dw = case.parameters["begin"] + k * h, random.normal(0, np.sqrt(h / 2), shape)
-        coarse = step(t, h, *coarse, dw[0] + dw[1])
-        fine = step(t + h / 2, h / 2, *step(t, h / 2, *fine, dw[0]), dw[1])
+        t, dw = p["begin"] + k * h, random.normal(0, np.sqrt(h / 2), shape)
+        if case.shape.timing == "exact pulses" and k % steps == round(
+            (p["first"] - p["begin"]) / h
+        ):
+            coarse, fine = ((pulsed(case, y), tally) for y, tally in (coarse, fine))
+        first, second = next(halves), next(halves)
+        coarse = step(t, h, *coarse, dw[0] + dw[1], first[0], (1 + first[1]) * (1 + second[1]) - 1)
+        fine = step(t + h / 2, h / 2, *step(t, h / 2, *fine, dw[0], *first), dw[1], *second)
         if (k + 1) % steps == 0:
             yield coarse, fine
 

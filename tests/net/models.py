@@ -6,7 +6,8 @@ closed, balanced and growing populations alike, and nothing can tell them apart 
 
     S ──▶ E ──▶ I ──▶ R ──▶ S      S ⇄ V, and V is infected at `leak` times the rate
     I sheds into a reservoir B, which infects. Births are `recruitment + fertility @ N`, and a share
-    `vertical` of those to the infectious are infected. Migration is written as a death and a birth.
+    `vertical` of those to the infectious are infected. Migration is written as a death and a birth,
+    or as flows between groups.
 """
 
 import dataclasses
@@ -14,6 +15,7 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -24,14 +26,22 @@ COMPARTMENT_NOISE = {"infected": "EI", "uninfected": "SV"}
 FLOW_NOISE = ("transmission", "progression", "recovery", "vaccination")
 NOISES = (*COMPARTMENT_NOISE, *FLOW_NOISE, "demographic")
 # `pulse` is seasonal too, and adds a narrow pulse of vaccination written in t. `campaign` has one
-# narrow spike of vaccination as a covariate, and steps in transmission.
-TIMINGS = ("constant", "seasonal", "pulse", "campaign")
+# narrow spike of vaccination as a covariate, and steps in transmission. `exact pulses` vaccinate a
+# share once in each period.
+TIMINGS = ("constant", "seasonal", "pulse", "campaign", "exact pulses")
+# How the noises above are driven and read. With `shared`, W is single and B is by group.
+READINGS = ("shared", "correlated", "stratonovich", "nonlinear")
+MOTIONS = {"infected": "W", "transmission": "W", "vaccination": "W"}  # and B for the others
+# Transmission is log-OU. Recovery has a factor that is OU. Both switch. I jumps, and S with its noise.
+ENVIRONMENTS = ("log_ou", "ou", "switching", "jumps")
+EXTRAS = (*READINGS, *ENVIRONMENTS, "between")
 
 RATES = (
     *("transmission", "environment", "progression", "recovery", "waning", "vaccination", "lapse"),
     *("shedding", "decay", "death", "virulence", "fertility", "recruitment", "migration"),
+    *("reversion", "to_second", "to_first", "jump_rate"),
 )
-TIMES = ("begin", "peak", "centre", "width")
+TIMES = ("begin", "peak", "centre", "width", "first")
 HEADS = ("size", "recruitment")
 
 
@@ -41,6 +51,7 @@ class Shape(NamedTuple):
     noise: tuple[str, ...] = ()
     timing: str = "constant"
     split: bool = False  # whether infection and recovery are each written as two flows
+    extras: tuple[str, ...] = ()
 
     @property
     def infected(self):
@@ -52,10 +63,20 @@ class Shape(NamedTuple):
 
     @property
     def periodic(self):
-        return self.timing in ("seasonal", "pulse")
+        return self.timing in ("seasonal", "pulse", "exact pulses")
+
+    @property
+    def named(self):
+        return not {"shared", "correlated"}.isdisjoint(self.extras)
+
+    @property
+    def random(self):
+        return bool(self.noise or set(self.extras) & set(ENVIRONMENTS))
 
     def __str__(self):
-        return "-".join([f"{self.compartments}{self.groups}", self.timing, *self.noise])
+        return "-".join(
+            [f"{self.compartments}{self.groups}", self.timing, *self.noise, *self.extras]
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,12 +109,12 @@ class Case:
     def model(self):
         """In the precision that JAX is set to."""
         p = {name: jnp.asarray(x) for name, x in self.parameters.items()}
-        if self.shape.periodic:
+        if self.shape.timing in ("seasonal", "pulse"):
             p["transmission"] = ej.Seasonal(
                 p["amplitude"], self.period, p["peak"], p["transmission"]
             )
         if self.shape.timing == "campaign":
-            begin, peak, centre, width = (float(self.parameters[name]) for name in TIMES)
+            begin, peak, centre, width = (float(self.parameters[name]) for name in TIMES[:4])
             factors = [1, 1 - float(p["amplitude"])]
             p["transmission"] = ej.Steps([peak], factors, p["transmission"])
             knots = [
@@ -104,7 +125,24 @@ class Case:
                 begin + 99 * self.period,
             ]
             p["campaign"] = ej.Covariate(knots, [0, 0, float(p["dose"]) / width, 0, 0])
-        return Model(p, self.shape, self.period if self.shape.timing == "pulse" else None)
+        p |= {"every": jnp.asarray(self.period)} if self.shape.timing == "exact pulses" else {}
+        return Model(
+            self._with_processes(p),
+            self.shape,
+            self.period if self.shape.timing == "pulse" else None,
+        )
+
+    def _with_processes(self, p):
+        extras = self.shape.extras
+        if "log_ou" in extras:
+            p["transmission"] = ej.LogOU(p["reversion"], p["noise_log"], p["transmission"])
+        if "ou" in extras:
+            p["factor"] = ej.OU(p["reversion"], p["noise_factor"])
+        if "switching" in extras:
+            p["transmission"] = ej.ByRegime([1, p["second"]], p["transmission"])
+            p["recovery"] = ej.ByRegime([p["second"], 1], p["recovery"])
+            p["regimes"] = ej.Regimes([[0, p["to_second"]], [p["to_first"], 0]])
+        return p
 
     def times(self, periods=2):
         return self.parameters["begin"] + self.period * np.linspace(0, periods, 5)
@@ -156,14 +194,46 @@ class Model(ej.AbstractModel):
     def demographic_noise(self):
         return "demographic" in self.shape.noise
 
+    @property
+    def brownian(self):
+        return {"W": 1, "B": 1 if "correlated" in self.shape.extras else self.shape.groups}
+
+    @property
+    def calculus(self):
+        return "stratonovich" if "stratonovich" in self.shape.extras else "ito"
+
+    def correlation(self, t):
+        return {("W", "B"): self.p["rho"]} if "correlated" in self.shape.extras else {}
+
+    def _driven(self, kind, noise):
+        return {MOTIONS.get(kind, "B"): noise} if self.shape.named else noise
+
     def compartment_noise(self, t):
+        def intensity(name):
+            sigma = self.p[f"noise_{name}"]
+            if name != "I" or "nonlinear" not in self.shape.extras:
+                return sigma
+            return lambda x: sigma * (x["S"] + 2 * x["I"]) / sum(x[n] for n in self.shape.people)
+
         kinds = [kind for kind in COMPARTMENT_NOISE if kind in self.shape.noise]
         return {
-            name: self.p[f"noise_{name}"]
+            name: self._driven(kind, intensity(name))
             for kind in kinds
             for name in COMPARTMENT_NOISE[kind]
             if name in self.shape.compartments
         }
+
+    def levy_jumps(self, t):
+        if "jumps" not in self.shape.extras:
+            return []
+        sizes = {"I": lambda mark: self.p["jump"] * mark}
+        sizes |= {"S": self.p["jump"] / 4} if "uninfected" in self.shape.noise else {}
+        return [ej.Jump(self.p["jump_rate"], sizes, compensated=True, mark="uniform")]
+
+    def exact_pulses(self, t, x):
+        if self.shape.timing != "exact pulses":
+            return []
+        return [ej.Pulse("S", "V", self.p["share"], every=self.p["every"], first=self.p["first"])]
 
     def flows(self, t, x):
         p, alive = self.p, sum(x[name] for name in self.shape.people)
@@ -177,7 +247,13 @@ class Model(ej.AbstractModel):
         noise = self._noise("transmission", x["I"] * (per + p["by_source"] / alive))
         flows = [
             *self._parts(x, "S", first, force, noise, infection=True),
-            *self._parts(x, "I", "R", p["recovery"], self._noise("recovery")),
+            *self._parts(
+                x,
+                "I",
+                "R",
+                p["recovery"] * jnp.maximum(p.get("factor", 1), 0),
+                self._noise("recovery"),
+            ),
             ej.Flow("R", "S", p["waning"]),
             *self._demography(x, alive, first),
         ]
@@ -194,15 +270,20 @@ class Model(ej.AbstractModel):
         return flows
 
     def _noise(self, kind, factor=1.0):
-        return self.p[f"noise_{kind}"] * factor if kind in self.shape.noise else None
+        return (
+            self._driven(kind, self.p[f"noise_{kind}"] * factor)
+            if kind in self.shape.noise
+            else None
+        )
 
     def _parts(self, x, source, target, rate, noise, **marks):
         """One flow, or two with the same law: the second is an `inflow`, and not per head."""
         if not self.shape.split:
             return [ej.Flow(source, target, rate, noise=noise, **marks)]
         rest = 1 - self.p["share"]
-        one, other = (None if noise is None else noise * jnp.sqrt(s) for s in (1 - rest, rest))
-        other = None if noise is None else other * x[source]
+        power = 1 if self.shape.named else 1 / 2  # amplitudes add, or variances do
+        one = jax.tree.map(lambda g: g * (1 - rest) ** power, noise)
+        other = jax.tree.map(lambda g: g * rest**power * x[source], noise)
         return [
             ej.Flow(source, target, (1 - rest) * rate, noise=one, **marks),
             ej.Flow(source, target, inflow=rest * rate * x[source], noise=other, **marks),
@@ -225,6 +306,9 @@ class Model(ej.AbstractModel):
         ]
         for name in self.shape.people:
             death = p["death"] + (p["virulence"] if name == "I" else 0)
+            if "between" in self.shape.extras:
+                flows += [ej.Flow(name, None, death), ej.Flow(name, name, between=p["migration"])]
+                continue
             flows.append(ej.Flow(name, None, death + p["migration"].sum(0)))
             if self.shape.groups > 1:
                 flows.append(ej.Flow(None, name, inflow=p["migration"] @ x[name]))

@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import assume
 from hypothesis import strategies as st
 
-from tests.net.models import FLOW_NOISE, NOISES, TIMINGS, Case, Shape
+from tests.net.models import EXTRAS, FLOW_NOISE, NOISES, TIMINGS, Case, Shape
 
 # `births` is balanced by births μN, and `vertical` too, with some born infected. `migration` and
 # `ageing` keep only the total over all groups.
@@ -19,14 +19,17 @@ def populations(shape):
 
 
 @st.composite
-def shapes(draw, noises=NOISES, timings=TIMINGS):
+def shapes(draw, noises=NOISES, timings=TIMINGS, kinds=EXTRAS):
     timing = draw(st.sampled_from(timings))
     extras = draw(st.sets(st.sampled_from("EVB"))) | ({"V"} if timing in TIMINGS[2:] else set())
     needs = {"progression": "E", "vaccination": "V"}
     possible = [kind for kind in noises if needs.get(kind, "S") in {"S", *extras}]
     noise = draw(st.sets(st.sampled_from(possible), min_size=1, max_size=3)) if possible else ()
     compartments = "".join(name for name in "SEIRVB" if name in {*"SIR", *extras})
-    return Shape(draw(st.integers(1, 3)), compartments, tuple(sorted(noise)), timing)
+    more = draw(st.sets(st.sampled_from(kinds if noises else ["between"]), max_size=3))
+    more -= set() if "infected" in noise else {"nonlinear"}
+    groups = draw(st.integers(1, 3))
+    return Shape(groups, compartments, tuple(sorted(noise)), timing, extras=tuple(sorted(more)))
 
 
 @st.composite
@@ -80,6 +83,10 @@ def cases(draw, shape, population=None):
     p |= {f"noise_{kind}": maybe(0.2, 0.6) for kind in FLOW_NOISE}
     shares = {"S": between(0.6, 0.9), "I": between(0.01, 0.1), "R": maybe(0.2, 1.5) ** 2}
     initial = {x: size * shares.get(x, between(0.01, 0.1)) for x in shape.compartments}
+    p |= {name: between(0.4, 1, ()) for name in ("reversion", "to_second", "to_first", "jump_rate")}
+    p |= {name: between(0.2, 0.5, ()) for name in ("noise_log", "noise_factor", "second")}
+    # Pulses fall on a step of NumPy's runs, and at no output time.
+    p |= {"rho": between(-1, 1, ()), "jump": between(-0.8, 1), "first": random.choice([1, 3, 6, 8])}
     return Case(shape, population, p, initial)
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import epijax as ej
 from tests.net import equations
 from tests.net.drawing import float32, holds, warned
-from tests.net.models import NOISES, Shape
+from tests.net.models import EXTRAS, NOISES, Shape
 from tests.net.strategies import shapes
 
 KEY = jax.random.key(0)
@@ -21,11 +21,23 @@ NOISY_GROUPS = Shape(2, "SIRV", ("infected", "recovery", "transmission", "vaccin
 PULSE = Shape(1, "SEIRV", timing="pulse")
 CAMPAIGN = Shape(1, "SIRV", timing="campaign")
 DEMOGRAPHIC = Shape(1, "SIR", ("demographic", "infected"), "seasonal")
+PULSES = Shape(2, "SEIRV", timing="exact pulses", extras=("between",))
+SHARED = Shape(
+    2, "SIRV", ("infected", "transmission", "uninfected"), extras=("between", "shared", "jumps")
+)
+CORRELATED = Shape(
+    1,
+    "SIR",
+    ("infected", "recovery", "transmission"),
+    extras=("correlated", "nonlinear", "stratonovich"),
+)
+COLOURED = Shape(1, "SEIRV", ("infected",), "exact pulses", extras=("log_ou", "ou", "switching"))
+MIGRATING = Shape(2, "SIR", ("demographic", "transmission"), extras=("between", "shared"))
 
 CONSTANT = shapes((), ["constant"])
-WITH_LONG_RUN = shapes((), ["constant", "seasonal", "pulse"])
+WITH_LONG_RUN = shapes((), ["constant", "seasonal", "pulse", "exact pulses"])
 NOISE_FREE = shapes(())
-RANDOM = shapes(NOISES, ["constant", "seasonal"])
+RANDOM = shapes(NOISES, ["constant", "seasonal", "exact pulses"])
 
 UNITS = {
     "time": st.sampled_from([365.0, 1 / 24, 7.0]),
@@ -75,7 +87,7 @@ def growth_rate(case, *allowed):
             case.model,
             case.initial,
             key=KEY,
-            paths=64 if case.shape.noise else 32,
+            paths=64 if case.shape.random else 32,
             precision=precision(case),
         )
     assert bool(rate.converged) != any("in doubt" in text for text in texts)
@@ -84,7 +96,7 @@ def growth_rate(case, *allowed):
 
 
 def precision(case):
-    return 0.01 / case.period if case.shape.noise or case.shape.periodic else None
+    return 0.01 / case.period if case.shape.random or case.shape.periodic else None
 
 
 def simulate(case, *allowed, paths=4, **options):
@@ -129,14 +141,14 @@ def test_a_growing_population_is_said_to_have_no_equilibrium(case):
     assert texts
 
 
-@holds(quick=[PLAIN], slow=[PULSE], long=WITH_LONG_RUN)
+@holds(quick=[PLAIN], slow=[PULSE, PULSES], long=WITH_LONG_RUN)
 def test_the_rate_without_noise_is_the_leading_exponent(case):
     rate = growth_rate(case)[0]
     allowance = Z * rate.stderr + (1e-3 if case.shape.periodic else 1e-7)
     close([rate.value, rate.of_mean], equations.rate_without_noise(case), 1, float(allowance))
 
 
-@holds(quick=[PLAIN], slow=[PULSE], long=WITH_LONG_RUN)
+@holds(quick=[PLAIN], slow=[PULSE, PULSES], long=WITH_LONG_RUN)
 def test_r0_is_the_factor_on_infection_that_stops_growth(case):
     number, rate = r0(case), equations.rate_without_noise(case)
     tolerance = 1e-3 if case.shape.periodic else 1e-7
@@ -144,7 +156,12 @@ def test_r0_is_the_factor_on_infection_that_stops_growth(case):
     close(equations.rate_without_noise(case, divided_by=number), 0, tolerance, 1)
 
 
-@holds(quick=[NOISY], slow=[NOISY_GROUPS, DEMOGRAPHIC], long=RANDOM, draws=2)
+@holds(
+    quick=[NOISY],
+    slow=[NOISY_GROUPS, DEMOGRAPHIC, SHARED, CORRELATED, COLOURED],
+    long=RANDOM,
+    draws=2,
+)
 def test_the_growth_rate_is_that_of_the_equation_as_stated(case):
     rate, texts = growth_rate(case)
     # NumPy's side holds the totals under mass action alone.
@@ -155,7 +172,7 @@ def test_the_growth_rate_is_that_of_the_equation_as_stated(case):
     assert any(NEGATIVE in text for text in texts) == equations.infected_can_turn_negative(case)
 
 
-@holds(quick=[PLAIN], slow=[PULSE, CAMPAIGN], long=NOISE_FREE)
+@holds(quick=[PLAIN], slow=[PULSE, CAMPAIGN, PULSES], long=NOISE_FREE)
 def test_a_run_without_noise_follows_scipy_or_warns(case):
     found, texts = simulate(case)
     expected = equations.run(case, equations.stack(case, case.initial), case.times())
@@ -163,7 +180,11 @@ def test_a_run_without_noise_follows_scipy_or_warns(case):
         close(found, np.broadcast_to(expected, found.shape), 1e-2)
 
 
-@holds(slow=[NOISY_GROUPS], long=shapes(NOISES[:-1], ["constant", "seasonal"]), draws=2)
+@holds(
+    slow=[NOISY_GROUPS, SHARED, CORRELATED, COLOURED],
+    long=shapes(NOISES[:-1], ["constant", "seasonal", "exact pulses"]),
+    draws=2,
+)
 def test_the_mean_of_noisy_runs_follows_numpy_or_warns(case):
     found, texts = simulate(case, paths=2000, times=case.times(1))
     if not texts:
@@ -173,8 +194,8 @@ def test_the_mean_of_noisy_runs_follows_numpy_or_warns(case):
 
 
 @holds(
-    slow=[Shape(1, "SEIR", ("demographic", "transmission"))],
-    long=shapes(NOISES[2:]),
+    slow=[Shape(1, "SEIR", ("demographic", "transmission")), MIGRATING],
+    long=shapes(NOISES[2:], kinds=[kind for kind in EXTRAS if kind != "jumps"]),
     only=["closed"],
 )
 def test_noise_on_flows_keeps_a_closed_population_whole_and_positive(case):
@@ -194,7 +215,7 @@ def on_both_kernels(work):
 
 @holds(
     quick=[NOISY],
-    slow=[NOISY_GROUPS, DEMOGRAPHIC, PULSE, CAMPAIGN],
+    slow=[NOISY_GROUPS, DEMOGRAPHIC, PULSE, CAMPAIGN, SHARED, CORRELATED, COLOURED],
     long=shapes(NOISES),
     only=["open"],
     draws=2,
@@ -213,13 +234,15 @@ def test_the_kernels_give_the_same_paths_and_failures(case):
             close(ours[name], theirs[name], 1e-5)
 
 
-@holds(slow=[NOISY_GROUPS, PULSE], long=shapes(NOISES[:-1]), only=["open"], draws=2)
+@holds(
+    slow=[NOISY_GROUPS, PULSE, SHARED, COLOURED], long=shapes(NOISES[:-1]), only=["open"], draws=2
+)
 def test_the_kernels_give_the_same_gradients(case):
     def infected(model):
         run = ej.simulate(
             model, case.initial, case.times(1), key=KEY, paths=19, dt=case.period / 40
         )
-        return run["I"].mean()
+        return run.mean("I").mean()
 
     ours, theirs = on_both_kernels(lambda: jax.tree.leaves(eqx.filter_grad(infected)(case.model)))
     assert any(np.any(x) for x in theirs)
@@ -236,7 +259,7 @@ def same_rate(one, other, time=1.0):
 def same_analyses(case, other, back=lambda state: state, time=1.0):
     """`back` turns a state of `other` into one of `case`."""
     same_rate(case, other, time)
-    if case.shape.noise:
+    if case.shape.random:
         return
     close(r0(other), r0(case), 1e-3 if case.shape.periodic else 1e-7)
     if case.population != "growing" and not case.shape.periodic:
@@ -292,7 +315,7 @@ def test_nothing_changes_with_the_order_of_groups(case):
     def back(state):
         return state[..., np.argsort(order), :]
 
-    if not case.shape.noise:
+    if not case.shape.random:
         same_paths(case, other, back)
     same_analyses(case, other, back)
 
@@ -300,7 +323,7 @@ def test_nothing_changes_with_the_order_of_groups(case):
 @holds(slow=[PLAIN], long=WITH_LONG_RUN | RANDOM, draws=2)
 def test_nothing_changes_when_a_flow_is_split_in_two(case):
     other = case.with_shape(split=True)
-    if not case.shape.noise:  # a step may treat a rate per head otherwise than an inflow
+    if not case.shape.random:  # a step may treat a rate per head otherwise than an inflow
         same_paths(case, other, tolerance=1e-3)
     same_analyses(case, other)
 
@@ -313,7 +336,7 @@ def test_nothing_changes_when_a_flow_is_split_in_two(case):
     steps=st.sampled_from([1000, 100]),
 )
 def test_paths_in_float32_agree_with_float64_or_warn(case, periods, steps):
-    periods = 2 if case.shape.noise or case.shape.timing == "campaign" else periods
+    periods = 2 if case.shape.random or case.shape.timing == "campaign" else periods
     options = {"times": case.times(periods), "dt": case.period / steps * 1.001}
     expected = simulate(case, **options)[0]
     with float32():

@@ -19,6 +19,7 @@ from tests.accelerators import accelerator
 from tests.cases import KEY, system
 from tests.inference import linear_gaussian as lg
 from tests.net.drawing import float32
+from tests.structures import scenario
 
 MODEL, INITIAL = system("seir")
 LEVELS, TOTALS = lg.draw(0)
@@ -96,7 +97,35 @@ def particle_filter(theta):
     ).value  # fmt: skip
 
 
+def every_kind(model):
+    """Shared, correlated and state-dependent noise, random parameters, jumps, pulses and migration."""
+    options = {"key": KEY, "paths": 64, "dt": 0.5, "keep": "summary"}
+    return ej.simulate(model, {"S": 1, "I": 1}, [0, 1], **options).mean("I").sum()
+
+
+EVERY_KIND = scenario(
+    "SI",
+    "I",
+    ['S>I! max(a, 0) * b * I~{W = "0.1 * I"}', "S>S @M"],
+    {
+        "a": "{ou = {reversion = 1, volatility = 1}}",
+        "b": "{by_regime = [1, 2], log_ou = {reversion = 1, volatility = 0.1}}",
+        "M": [[0, 1], [2, 0]],
+    },
+    {},
+    """brownian = ["W", "B"]
+    correlation = {"W,B" = 0.5}
+    calculus = "stratonovich"
+    noise = {I = {B = "0.1 * I"}}
+    jumps = [{rate = 1, mark = "uniform", sizes = {I = "mark"}}]
+    pulses = [{from = "I", to = "S", share = 0.5, times = [0.7]}]
+    [regimes]
+    rates = [[0, 1], [1, 0]]""",
+).model
+
 WORK = {
+    "every_kind": (every_kind, EVERY_KIND),
+    "every_kind_gradient": (jax.grad(every_kind), EVERY_KIND),
     "positive": (simulate, MODEL),
     "milstein": (lambda model: simulate(model, "milstein"), MODEL),
     "gradient": (jax.grad(simulate), MODEL),

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -34,7 +35,7 @@ class Applies(eqx.Module):
     function: object = eqx.field(static=True)
     initial: jax.Array
 
-    draws = Draws((), 0)
+    draws, stepper = Draws((), 0), SimpleNamespace(start=lambda t, y, z: y)
 
     def start(self, t, h, y):
         return y

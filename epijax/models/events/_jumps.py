@@ -25,24 +25,20 @@ from epijax.core._errors import InputError, unknown
 from epijax.core._types import Scalar, Vector
 from epijax.models._flows import PerGroup
 from epijax.models._state import CHANGE, State, Time, add_to
-from epijax.models.latent._categorical import category, score_of
+from epijax.models.latent._categorical import category, score_of, upper_tail
 
 # The most events that are drawn at once, and the highest mean at which more have a chance below 10⁻⁴.
 _MOST_EVENTS, MOST_EXPECTED = 12, 3.0
 _MARKS_DRAWN = 3  # further events take these again, which at the default step one in 10⁶ does
-# The normals reach ±6.66. This spacing is exact to rounding for smooth sizes.
+# The normals reach ±6.66. This spacing keeps their seven digits for smooth sizes.
 _NODES = np.linspace(-6.75, 6.75, 55)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
-def _upper_tail(z: Array) -> Array:
-    return lax.erfc(z * 0.5**0.5) / 2
-
-
 MARKS: dict[str, Callable[[Array], Array]] = {
-    "uniform": lambda z: _upper_tail(-z),
+    "uniform": lambda z: upper_tail(-z),
     "normal": lambda z: z,
-    "exponential": lambda z: -jnp.log(_upper_tail(z)),
+    "exponential": lambda z: -jnp.log(upper_tail(z)),
 }
 
 

@@ -7,6 +7,7 @@ The draw has no pathwise derivative. That of its *score*, log p less the same wi
 stands in for it (Glynn 1990).
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 
@@ -14,11 +15,24 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+# erfc x ≈ t exp(−x² + Σ cₖ tᵏ), with t = 1/(1 + x/2) (Press et al. 1992, section 6.2).
+_TAIL = (
+    -1.26551223, 1.00002368, 0.37409196, 0.09678418, -0.18628806, 0.27886807, -1.13520398, 1.48851587,
+    -0.82215223, 0.17087277,
+)  # fmt: skip
+
+
+def upper_tail(z: Array) -> Array:
+    """1 − Φ(z), to the seven digits that the normals have. Unlike erfc, it runs in vector lanes."""
+    t = 1 / (1 + jnp.abs(z) * 0.125**0.5)
+    tail = t / 2 * jnp.exp(functools.reduce(lambda sum, c: sum * t + c, _TAIL[::-1]) - z * z / 2)
+    return jnp.where(z < 0, 1 - tail, tail)
+
 
 def category(z: Array, chances: Sequence[Array]) -> Array:
     """Its number, as a float. It is NaN if the chances are."""
     z, chances = lax.stop_gradient((z, list(chances)))
-    tail = lax.erfc(jnp.abs(z) * 0.5**0.5) / 2
+    tail = upper_tail(jnp.abs(z))
     before = list(itertools.accumulate(chances))
     onwards = list(itertools.accumulate(chances[::-1]))[::-1]
     passed = [

@@ -105,7 +105,7 @@ def given(model: T, y: State) -> T:
     return jax.tree.structure(model, is_leaf=is_schedule).unflatten(leaves)
 
 
-def _own_normals(model: PyTree, z: Normals) -> dict[str, Vector]:
+def _by_process(model: PyTree, z: Normals) -> dict[str, Vector]:
     sizes = latent_sizes(model)
     ends = itertools.accumulate(sizes.values())
     return {
@@ -115,7 +115,7 @@ def _own_normals(model: PyTree, z: Normals) -> dict[str, Vector]:
 
 def start_processes(model: PyTree, z: Normals) -> tuple[State, Vector | float]:
     """Their first values, and the score of those."""
-    own, score = _own_normals(model, z), 0.0
+    own, score = _by_process(model, z), 0.0
     y = {LATENT + name: layer._start(own[name]) for name, layer in diffusions(model).items()}
     if (regimes := chain(model)) is not None:
         y[LATENT + REGIME], score = regimes._start(own[REGIME])
@@ -130,7 +130,7 @@ def advance_processes(
     transition = None if regimes is None else regimes._transition(s)
 
     def advance(y: State, z: Normals) -> tuple[State, Vector | float]:
-        own, score = _own_normals(model, z), 0.0
+        own, score = _by_process(model, z), 0.0
         new = {
             LATENT + name: layer._advance(y[LATENT + name], s, own[name])
             for name, layer in diffusions(model).items()

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from epijax.core._checks import as_array, check_count, check_values
-from epijax.core._errors import InputError
+from epijax.core._errors import InputError, warn
 from epijax.core._tracing import concrete_or_none, has_tracer, safe_divide
 from epijax.core._types import Flag, Scalar, Vector
 from epijax.models._schedules import as_base
@@ -27,12 +27,30 @@ MAX_REGIMES = 32
 _TERMS, _SQUARINGS = 4, 8  # which are exact to 10⁻⁹ while a step holds a few switches
 _LIMIT_SQUARINGS = 48  # enough for rates that differ by a factor of 10¹²
 _SAME_LAW = 1e-3
+_WRITTEN_DIGITS = 2e-3  # of the largest entry, by which a sum of rounded ones may be off
 
 Matrix = Float[Array, "regimes regimes"]
 
 
 def _product(a: Matrix, b: Matrix) -> Matrix:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def _warn_if_misread(rates: np.ndarray | None) -> None:
+    """The diagonal is ignored, but can show that the matrix was meant otherwise."""
+    if rates is None or not np.diag(rates).any():
+        return
+    slack = _WRITTEN_DIGITS * np.abs(rates).max()
+    if np.abs(rates.sum(0)).max() < slack < np.abs(rates.sum(1)).max():
+        warn(
+            "The columns of regimes.rates sum to 0 and its rows do not, but rates[i][j] is read as from "
+            "regime i to regime j. If it is a generator by columns, transpose it."
+        )
+    elif np.diag(rates).min() >= 0 and np.abs(rates.sum(1) - 1).max() < slack:
+        warn(
+            "The rows of regimes.rates sum to 1, as chances of transition do, but are read as rates per "
+            "unit of time, without the diagonal. If they are rates, put 0 on the diagonal."
+        )
 
 
 class Regimes(eqx.Module):
@@ -52,6 +70,7 @@ class Regimes(eqx.Module):
                 f"regimes.rates must be a square matrix for 2 to {MAX_REGIMES} regimes, such as "
                 f"[[0, 1], [2, 0]], but has shape {rates.shape}."
             )
+        _warn_if_misread(concrete_or_none(rates))
         numpy: Any = jnp if has_tracer(rates) else np
         self.rates = jnp.asarray(numpy.where(np.eye(len(rates), dtype=bool), 0, rates))
         last = len(rates) - 1

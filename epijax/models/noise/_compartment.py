@@ -5,7 +5,14 @@ positive step:
 
     X − X* ← (X − X*) exp(σ ΔW − σ² h/2).
 
-If σ depends on the state, as in (σ₁ + σ₂X) X dW, the step is that of `_log_milstein.py`.
+If σ depends on the state, the step is our own. Near X, σ = a + s, where s = X ∂σ/∂X if |σ| rises with X,
+and else 0. The part a takes the step of `_log_milstein.py`. Under s X dW alone, 1/X is a Bessel process
+of dimension 3 (Revuz & Yor 1999, chapter XI), whose other two coordinates are given their mean square:
+
+    X ← X / √((1 − s w)² + 2 s² h),    w = ΔW + a (ΔW² − 3h)/2.
+
+Together they agree with Milstein's step. But a large X comes down at once, as it does under
+(σ₁ + σ₂X) X dW itself, where a lognormal factor would throw a few paths far too high.
 """
 
 from typing import Any, ClassVar, Self
@@ -17,7 +24,13 @@ from epijax.core._types import Vector
 from epijax.models._flows import Noise, by_motion
 from epijax.models._state import CHANGE, State, Time, add_to
 from epijax.models.noise._base import AbstractEffect, Coefficients, Outline
-from epijax.models.noise._log_milstein import AbstractLogMilstein
+from epijax.models.noise._log_milstein import (
+    AbstractLogMilstein,
+    limited,
+    log_milstein_factors,
+    off_zero,
+    scale_ends,
+)
 from epijax.runtime.checkpoint._schema import stored_as
 
 
@@ -52,6 +65,23 @@ class StateDependentNoise(AbstractLogMilstein):
 
     def amplitude(self, at: Coefficients) -> Vector:
         return _noise(self, at).intensity * at.y[self.edge.label]
+
+    def _parts(self, near: Coefficients) -> tuple[Vector, Vector, Vector]:
+        """a, s, and the c that is left to a."""
+        sigma = _noise(self, near).intensity
+        rise = self.own_slope(near, jnp.ones_like(sigma)) - sigma
+        s = jnp.where(rise * sigma > 0, rise, 0)
+        return sigma - s, s, (rise - s) * sigma
+
+    def _relative(self, near: Coefficients) -> State:
+        return {self.edge.label: self._parts(near)[0]}
+
+    def positive_step(self, at: Coefficients, h: Time, y: State, dw: Vector) -> None:
+        name, (a, s, c) = self.edge.label, self._parts(off_zero(at, y))
+        a = limited(a, h)
+        w = dw + a * (dw**2 - 3 * h) / 2
+        factor = log_milstein_factors({name: a}, {name: c}, h, dw)[name]
+        scale_ends(self.edge, {name: factor / jnp.sqrt((1 - s * w) ** 2 + 2 * s**2 * h)}, y)
 
 
 @stored_as("compartment noise", "edge signed")

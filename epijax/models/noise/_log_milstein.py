@@ -42,6 +42,18 @@ def off_zero(at: Coefficients, y: State) -> Coefficients:
     return at.with_state(jax.tree.map(lambda x: x + _floor(y), y))
 
 
+def limited(r: Vector, h: Time) -> Vector:
+    limit = lax.rsqrt(jnp.abs(jnp.asarray(h, r.dtype)))
+    return jnp.clip(r, -limit, limit)
+
+
+def log_milstein_factors(r: State, c: State, h: Time, dw: Vector) -> State:
+    """For each end, whose r has been `limited`."""
+    fade = 1 / (1 + (_FADE * sum(x**2 * h for x in r.values())) ** 4)
+    second = {name: fade * jnp.clip(x * h, -1, 1) * (dw**2 / h - 1) / 2 for name, x in c.items()}
+    return {name: jnp.exp(x * (dw - x * (h / 2)) + second[name]) for name, x in r.items()}
+
+
 def scale_ends(edge: Edge, factors: State, y: State) -> None:
     """Multiply each end in `y` by its factor, and then both by what restores their sum."""
     ends = edge.ends
@@ -69,15 +81,13 @@ class AbstractLogMilstein(AbstractEffect):
 
     def positive_step(self, at: Coefficients, h: Time, y: State, dw: Vector) -> None:
         edge, ends, near = self.edge, self.edge.ends, off_zero(at, y)
-        limit = lax.rsqrt(jnp.abs(jnp.asarray(h, dw.dtype)))
-        r = {name: jnp.clip(x, -limit, limit) for name, x in self._relative(near).items()}
+        r = {name: limited(x, h) for name, x in self._relative(near).items()}
         slope = self.own_slope(near, self.amplitude(near))
-        fade = 1 / (1 + (_FADE * sum(x**2 * h for x in r.values())) ** 4)
-        factors = {}
-        for name, sign in ends.items():
-            ch = jnp.clip((sign * slope / edge.held(near.y, name) - r[name] ** 2) * h, -1, 1)
-            first = r[name] * (dw - r[name] * (h / 2))
-            factors[name] = jnp.exp(first + fade * ch * (dw**2 / h - 1) / 2)
+        c = {
+            name: sign * slope / edge.held(near.y, name) - r[name] ** 2
+            for name, sign in ends.items()
+        }
+        factors = log_milstein_factors(r, c, h, dw)
         scale_ends(edge, factors, y)
 
     def _loudness(self, at: Coefficients, y: State) -> Vector:

@@ -21,7 +21,7 @@ from epijax.core._errors import InputError
 from epijax.core._tracing import concrete_or_none, detach, first_order_only
 from epijax.core._types import Scalar
 from epijax.models._probes import jump_rates
-from epijax.models.latent._processes import chain
+from epijax.models.latent._processes import chain, is_regimes
 
 # Of a rate. The difference's own bias is then about a quarter of a percent.
 EVENT_NUDGE = 0.05
@@ -30,8 +30,14 @@ _NO_CURVATURE = "The growth rate has only a first derivative in a rate of switch
 
 
 def _with_switching(kernel: Any, place: tuple[int, int], change: Scalar) -> Any:
-    rates = chain(kernel).rates.at[place].add(change)  # pyright: ignore[reportOptionalMemberAccess]
-    return eqx.tree_at(lambda kernel: chain(kernel).rates, kernel, rates)  # pyright: ignore[reportOptionalMemberAccess]
+    def changed(leaf: Any) -> Any:
+        return (
+            eqx.tree_at(lambda x: x.rates, leaf, leaf.rates.at[place].add(change))
+            if is_regimes(leaf)
+            else leaf
+        )
+
+    return jax.tree.map(changed, kernel, is_leaf=is_regimes)
 
 
 def _with_jumps(kernel: Any, place: int, change: Scalar) -> Any:

@@ -97,7 +97,10 @@ def relaxation(
     slowest = jnp.where(slowest > jnp.maximum(1e-6 * own, _tolerance(flat) * shift), slowest, own)
     relaxation_time = jnp.where(noisy & matters.any(), 1 / slowest, 0)
     bounded = ravel_pytree({name: free.held[name] for name in others})[0]
-    infinite_variance = jnp.where(bounded, 0, multiplicative).max() * relaxation_time >= 2
+    # Noise that rises faster than its compartment has a thinner tail than its slope suggests.
+    infinite_variance = (
+        jnp.where(bounded, 0, jnp.minimum(multiplicative, variance)).max() * relaxation_time >= 2
+    )
     return relaxation_time, jnp.sqrt(variance.max() * relaxation_time / 2), infinite_variance
 
 

@@ -22,6 +22,7 @@ _STRIDE = 0.25  # the most that one step moves a knob, as a share of its range
 # η, and the factor by which it shrinks in so many steps, to damp the swing where q is strongly curved.
 _RATE, _DECAY, _DECAY_STEPS = 0.3, 0.3, 20
 _STILL = 2e-3  # a relative move at which the cost is settled to well within 1%
+_STILL_WITH_EVENTS = 0.02  # q is then rough even on common noise, and keeps the point trembling
 _MOST_FORCE = 1e4  # μ, in ranges: enough to move knobs that matter 10,000 times less than the most
 _LANDINGS, _LANDED = 8, 0.2  # the last steps at full precision, until within these standard errors
 
@@ -82,8 +83,9 @@ class ProjectedGradient(AbstractSearch[Descent]):
         return Descent(z, at, tuned, steps + 1, float(np.linalg.norm(z - old)))
 
     def terminate(self, state: Descent) -> Status:
+        still = _STILL_WITH_EVENTS if self.objective.moves_events.any() else _STILL
         return (
-            Status.CONVERGED if state.moved <= _STILL * np.linalg.norm(state.z) else Status.RUNNING
+            Status.CONVERGED if state.moved <= still * np.linalg.norm(state.z) else Status.RUNNING
         )
 
     def reached(self, at: Evaluation) -> bool:
