@@ -45,7 +45,7 @@ def analyze(
 
 def _show(scenario: "Scenario", result: dict[str, Any]) -> None:
     from epijax.models._structure import describe
-    from epijax.workflows._analysis import without_noise
+    from epijax.theory._long_run import what_is_left_out
 
     rate, unit = result["growth_rate"], f" per {scenario.time_unit}" if scenario.time_unit else ""
     print(textwrap.fill(f"{scenario.name}: {common.headline(result)}", 100), end="\n\n")
@@ -53,7 +53,7 @@ def _show(scenario: "Scenario", result: dict[str, Any]) -> None:
         print(f"Growth rate{unit}: {estimate(rate['value'], rate['stderr'])}")
         print(f"Growth rate without noise{unit}: {common.number(rate['without_noise'])}")
     print(f"R0: {common.number(result['r0'])}")
-    if meaning := without_noise(describe(scenario.model)):
+    if meaning := what_is_left_out(describe(scenario.model)):
         print(textwrap.fill(meaning, 100))
     if fit := result.get("fit"):
         for name, found in [("growth rate", fit["growth_rate"]), ("R0", fit["r0"])]:

@@ -160,10 +160,8 @@ def check_randomness(dynamics: Any) -> None:
     if not is_eager(dynamics := detach(dynamics)):
         return
     words, found, times, cases = jax.device_get(_look(dynamics))
-    for rule in (
-        _Rule(*said[:2], *numbers, said[2]) for said, numbers in zip(words, found, strict=True)
-    ):
-        bad = np.asarray(rule.bad)
+    for (what, must, excusable), (value, bad) in zip(words, found, strict=True):
+        rule = _Rule(what, must, value, bad)
         if not bad.any() or (rule.excusable and bad.any(1).all()):
             continue
         case, moment = min(np.argwhere(bad).tolist(), key=lambda place: len(cases[place[0]][1]))

@@ -77,7 +77,7 @@ def _noise_terms(structure: Structure, written: Coefficients, name: str) -> Iter
         yield from _terms(structure, name, effect.edge, *lines)
     for number, jump in enumerate(written.model.levy_jumps(written.t), 1):
         if (size := jump.sizes.get(name)) is not None:
-            size = size(Symbol(MARK)) if callable(size) else size
+            size = Symbol(size(Symbol(MARK)) if callable(size) else size)
             yield (
                 _PLUS,
                 Formula(size * Symbol(name)),

@@ -12,7 +12,7 @@ from epijax.models._schedules import layers, schedules
 from epijax.report._diagram import diagram
 from epijax.report._equations import equations
 from epijax.report._notation import Html, typeset
-from epijax.workflows._analysis import without_noise
+from epijax.theory._long_run import what_is_left_out
 
 _MOST_ENTRIES, _MOST_COLUMNS, _MOST_GROUPS = 12, 6, 8
 _SCHEDULES = {
@@ -99,8 +99,9 @@ def model_section(scenario: Scenario) -> dict[str, Any]:
         "diagram": diagram(structure, marks, noisy_flows),
         "flows": list(zip(structure.edges, map(typeset, fluxes), strict=True)),
         "pulses": pulses,
+        "demographic": getattr(model, "demographic_noise", False),
         "grouped": max(structure.sizes.values()) > 1,
-        "without_noise": without_noise(structure),
+        "without_noise": what_is_left_out(structure),
         "equations": {name: html.side(*terms) for name, terms in sides.items()},
         "remarks": [html.sentence(line) for line in remarks],
         "parameters": parameter_rows(scenario),

@@ -35,7 +35,7 @@ class Sign(NamedTuple):
 
 class Differential(NamedTuple):
     letter: str
-    index: str = ""
+    subscript: str = ""
 
 
 Piece = Formula | Sign | Differential | str
@@ -82,7 +82,7 @@ class Text(AbstractNotation):
 
     def piece(self, piece: Piece) -> str:
         if isinstance(piece, Differential):
-            return f"d{piece.letter}" + f"_{piece.index}" * bool(piece.index)
+            return f"d{piece.letter}" + f"_{piece.subscript}" * bool(piece.subscript)
         return piece if isinstance(piece, str) else piece.text.replace("−", "-")
 
     def side(self, drift: list[Line], noise: list[Line]) -> str:
@@ -93,7 +93,7 @@ class Text(AbstractNotation):
 class Html(AbstractNotation):
     def piece(self, piece: Piece) -> str:
         if isinstance(piece, Differential):
-            return Markup("d<var>{}</var>" + "<sub>{}</sub>" * bool(piece.index)).format(*piece)
+            return Markup("d<var>{}</var>" + "<sub>{}</sub>" * bool(piece.subscript)).format(*piece)
         if isinstance(piece, Formula):
             return typeset(piece.text)
         return escape(piece if isinstance(piece, str) else piece.text)
@@ -113,7 +113,7 @@ class Latex(AbstractNotation):
         if isinstance(piece, Differential):
             letter = r"\tilde N" if piece.letter == "Ñ" else latex_name(piece.letter)
             return r"\,\mathrm{d}" + (
-                f"{{{letter}}}_{{{latex_name(piece.index)}}}" if piece.index else letter
+                f"{{{letter}}}_{{{latex_name(piece.subscript)}}}" if piece.subscript else letter
             )
         if isinstance(piece, Sign):
             return {"−": "-", "∘": r"\circ", "Σ": r"\sum"}.get(piece.text, piece.text)

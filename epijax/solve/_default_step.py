@@ -93,7 +93,9 @@ def _estimate_step(dynamics: Dynamics, y: State, start: Scalar, end: Scalar) -> 
     # A rough run, whose steps lengthen as it goes, finds the fastest time scale.
     knots = start + span * even**2
     states = noise_free_run(dynamics, y, knots, _ROUGH_STEPS)
-    fastest = jnp.nanmax(lax.map(lambda at: fastest_rate(dynamics, *at, span), (knots, states)))
+    fastest = jnp.nanmax(
+        lax.map(lambda at: fastest_rate(dynamics, at[0], at[1], span), (knots, states))
+    )
     cycles = [s.period for s in schedules(dynamics) if isinstance(s, Seasonal) and s.pinned is None]
     longest = jnp.minimum(
         _SHARE / fastest, jnp.minimum(span, min(cycles, default=jnp.inf)) / _SAMPLE_TIMES

@@ -27,8 +27,10 @@ from epijax.models._schedules import (
 )
 from epijax.models._state import State, Time, uneven_state
 from epijax.models._statement import AbstractStatement
+from epijax.models._structure import Structure
 from epijax.models._time_mesh import FIRST_CELLS, Mesh, gauss, time_mesh
 from epijax.models.events._pulses import shortest_gap
+from epijax.models.latent._processes import REGIME
 from epijax.solve.checks._time_features import RateProbe, cycle_resolution, name_of, rates
 from epijax.theory._pulse_cycle import (
     PulseCycle,
@@ -247,6 +249,17 @@ def _with_pulses_as_flows(smooth: Dynamics, dynamics: Dynamics, cycle: PulseCycl
 def without_randomness(run: LongRun) -> Dynamics:
     """Only the flows and pulses of the result are to be read."""
     return run.dynamics.without_noise() if run.dynamics.structure.latents else run.dynamics
+
+
+def what_is_left_out(structure: Structure) -> str:
+    """What R0 and the equilibria make of random parameters and jumps, if there are any."""
+    latents = [name for name, _ in structure.latents]
+    parts = [
+        *["flows that switch are averaged over the regimes"] * (REGIME in latents),
+        *["each process X of a parameter is at rest"] * bool(set(latents) - {REGIME}),
+        *["jumps are left out"] * bool(structure.jumps),
+    ]
+    return f"In R0, {' and '.join(parts)}, so only the growth rate decides." * bool(parts)
 
 
 def averaged(run: LongRun) -> Dynamics:

@@ -8,8 +8,6 @@ from jaxtyping import PRNGKeyArray
 from epijax.core._errors import InputError
 from epijax.core._estimates import estimate
 from epijax.io._scenario import Scenario
-from epijax.models._structure import Structure
-from epijax.models.latent._processes import REGIME
 from epijax.theory._bistability import BISTABLE, is_bistable
 from epijax.theory._equilibria import equilibria as find_equilibria
 from epijax.theory._r0 import r0 as find_r0
@@ -38,17 +36,6 @@ def _explanation(rate: GrowthRate, bistable: bool) -> str:
             f"infected grow at {estimate(rate.of_fraction, rate.of_fraction_stderr)}."
         )
     return text
-
-
-def without_noise(structure: Structure) -> str:
-    """What R0 and the equilibria make of random parameters and jumps, if there are any."""
-    latents = [name for name, _ in structure.latents]
-    parts = [
-        *["flows that switch are averaged over the regimes"] * (REGIME in latents),
-        *["each process X of a parameter is at rest"] * bool(set(latents) - {REGIME}),
-        *["jumps are left out"] * bool(structure.jumps),
-    ]
-    return f"Without noise, {' and '.join(parts)}, so only the growth rate decides." * bool(parts)
 
 
 def analysis(

@@ -189,6 +189,7 @@ def test_the_mean_of_noisy_runs_follows_numpy_or_warns(case):
     found, texts = simulate(case, paths=2000, times=case.times(1))
     if not texts:
         expected, error = equations.mean_after_a_period(case)
+        assume(np.isfinite(expected).all())  # Euler's step can take a compartment below 0
         error = np.hypot(error, found[-1].std(-1) / np.sqrt(found.shape[-1]))
         assert np.all(np.abs(found[-1].mean(-1) - expected) < Z * error + 5e-3 * expected.max())
 
@@ -223,6 +224,7 @@ def on_both_kernels(work):
 def test_the_kernels_give_the_same_paths_and_failures(case):
     """Euler's steps are so long that some of its paths fail."""
     for method, steps, generator in [("positive", 40, "threefry"), ("euler", 1, "fast")]:
+        steps = max(steps, 2 * ("jumps" in case.shape.extras))  # or there are too many to draw
         options = {"dt": case.period / steps, "method": method, "generator": generator}
         times = case.times(2 if method == "positive" else 40)
         ours, theirs = on_both_kernels(

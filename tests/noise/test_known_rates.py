@@ -109,6 +109,13 @@ def test_jumps_of_random_size_on_both_compartments():
 
 
 @slow
+def test_jumps_that_leave_the_susceptible_no_variance_are_warned_of():
+    case = edited("levy-jumps", '{ I = "h" }, compensated = true', '{ S = "h" }').set("h", 0.1)
+    with pytest.warns(ej.EpijaxWarning, match="no finite variance"):
+        rate(case.set("lambda", 1), dt=0.5, duration=200)
+
+
+@slow
 @pytest.mark.parametrize("first", [0.7, 0, 2, 101.3])
 def test_pulses_at_any_phase(first):
     case = edited("pulse-vaccination", 'every = "T"', f'every = "T", first = {first}')

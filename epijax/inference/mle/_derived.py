@@ -19,6 +19,8 @@ from epijax.inference.parameters._space import Point
 from epijax.models._knobs import ModelInstance
 from epijax.models._model import AbstractModel
 from epijax.models._schedules import Clock, Seasonal, pin, schedules
+from epijax.models._structure import describe
+from epijax.theory._long_run import what_is_left_out
 from epijax.theory._r0 import r0
 from epijax.thresholds.lyapunov._adaptive_runs import estimate_growth
 from epijax.thresholds.lyapunov._cautions import cautions
@@ -79,6 +81,7 @@ def derived_intervals(
     model, remarks = case_at(point).model, []
     if any(_is_passing(model, layer) for layer in schedules(model)):
         remarks.append("Parameters that change in time are taken at the last observation.")
+    remarks += filter(None, [what_is_left_out(describe(model))])
     reproduction, growth, error = UNDEFINED, UNDEFINED, np.nan
     with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
         warnings.simplefilter("always", EpijaxWarning)

@@ -44,12 +44,12 @@ class AbstractOrnsteinUhlenbeck(AbstractRandomParameter):
     def __init__(
         self, reversion: Any, volatility: Any, base: Any = 1.0, initial: Any = None
     ) -> None:
-        self.reversion, self.volatility, self.initial = (
-            None
-            if x is None and part == "initial"
-            else jnp.asarray(as_array(f"{self.kind}.{part}", x))  # pyright: ignore[reportAttributeAccessIssue]
-            for part, x in zip(self.knobs, (reversion, volatility, initial), strict=True)
-        )
+        def numbers(part: str, value: Any) -> Array:
+            return jnp.asarray(as_array(f"{self.kind}.{part}", value))
+
+        self.reversion = numbers("reversion", reversion)
+        self.volatility = numbers("volatility", volatility)
+        self.initial = None if initial is None else numbers("initial", initial)
         self.base, self._state = as_base(base), None
         shapes = {x.shape for x in self._numbers} - {()}
         if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):

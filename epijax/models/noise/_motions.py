@@ -42,7 +42,7 @@ def motion_sizes(model: Any, effects: Sequence[AbstractEffect]) -> dict[str, int
     if len(sizes) > MAX_MOTIONS:
         raise InputError(f"The limit on named Brownian motions is {MAX_MOTIONS}. Use groups.")
     for effect in named:
-        name = effect.driven_by
+        name = str(effect.driven_by)
         if name not in sizes:
             raise InputError(
                 f"The noise on {effect.place} uses the Brownian motion {name!r:.60}, which is not "

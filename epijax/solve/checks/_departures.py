@@ -55,15 +55,23 @@ def _emptied(dynamics: Dynamics, y: State, empty: dict[str, Array]) -> State:
 
 
 @jit_unoptimised
-def _screen(dynamics: Dynamics, t: Scalar, span: Scalar, dt: Scalar, y: State) -> tuple[list, list]:
-    """A look at a few states, which spares most models the trial: flags of outflows and of noises."""
-    usual, lasting = generic_state(y), []
+def _screen(dynamics: Dynamics, t: Scalar, span: Scalar, dt: Scalar, y: State) -> tuple[list, ...]:
+    """A look at a few states, which spares most models the trial: flags of outflows, pulses and noises."""
+    usual, lasting, short = generic_state(y), [], []
     for name, leaving in _outflows(dynamics, t, usual).items():
         for parity in (0, 1)[: len(y[name])]:
             empty = jnp.arange(len(y[name])) % 2 == parity
             left = _outflows(dynamics, t, _emptied(dynamics, usual, {name: empty}))[name]
             lasting.append(jnp.any(empty & (left > _ROUNDING * leaving)))
-    return lasting, [e.screen(dynamics.at(t, y), span, dt) for e in dynamics.structure.effects]
+    # A share that is the same in any state has been checked to be at most 1.
+    for one, other in zip(dynamics.pulses(t, y), dynamics.pulses(t, usual), strict=True):
+        if one.source:
+            short.append(jnp.array(True) if one.rate is None else jnp.any(one.rate != other.rate))
+    return (
+        lasting,
+        short,
+        [e.screen(dynamics.at(t, y), span, dt) for e in dynamics.structure.effects],
+    )
 
 
 class _TrialKernel(AbstractPathKernel):
@@ -113,10 +121,9 @@ def _of_positive(dynamics: Dynamics, y: State, grid: Grid) -> list[str]:
     times = first + span * np.linspace(0, 1, _TIMES if changing else 1)
     moments = [jax.device_put([*np.array([t, span, dt], dtype)]) for t in times]
     looks = [_screen(dynamics, t, span, dt, y) for t, span, dt in moments]
-    lasting, flags = jax.tree.map(lambda *each: np.any(each), *looks)
-    pulses, moving = dynamics.structure.pulses, changing or not dynamics.structure.is_diffusion
-    limited = any(pulse.edge.source for pulse in pulses)
-    if not (limited or any(flag or moving for flag in jax.tree.leaves((lasting, flags)))):
+    lasting, short, flags = jax.tree.map(lambda *each: np.any(each), *looks)
+    pulses, changing = dynamics.structure.pulses, changing or not dynamics.structure.is_diffusion
+    if not (any(short) or any(flag or changing for flag in jax.tree.leaves((lasting, flags)))):
         return []
     ends, h = np.array([first, first + span], dtype), np.array([length], dtype)
     grid = Grid(ends, h, np.array([steps], np.int32), h[0])  # pyright: ignore[reportArgumentType]

@@ -59,7 +59,7 @@ class Drawn(NamedTuple):
     middle: State | None = None  # the random parameters' processes
     end: State | None = None
     jumps: tuple[Jumped, Jumped] | None = None  # in each half
-    score: Vector | Scalar | float | None = None
+    score: Vector | Scalar | float = 0.0
 
     def then(self, later: "Drawn") -> "Drawn":
         """The same noise, as one step of twice the length sees it."""
@@ -69,7 +69,7 @@ class Drawn(NamedTuple):
         jumps = self.jumps[0].then(self.jumps[1]), later.jumps[0].then(later.jumps[1])
         return Drawn(
             self.dw + later.dw, bridge, self.end, later.end, jumps, self.score + later.score
-        )  # pyright: ignore[reportOptionalOperand, reportOperatorIssue]
+        )
 
 
 def _jumps(dynamics: Dynamics, t: Time, s: Time, z: Array) -> Jumped:
@@ -89,10 +89,8 @@ def draw(dynamics: Dynamics, t: Time, h: Time, y: State, parts: list[Increments]
     structure, found = dynamics.structure, []
     if structure.is_diffusion:
         return [Drawn(dw) for dw in parts]
-    advance, own = (
-        advance_processes(dynamics.model, h / 2),
-        sum(size for _, size in structure.latents),
-    )
+    advance = advance_processes(dynamics.model if structure.latents else (), h / 2)
+    own = sum(size for _, size in structure.latents)
     for k, part in enumerate(parts):
         dw, bridge, rest = jnp.split(
             part, [structure.width, structure.width + _bridge_width(structure)]

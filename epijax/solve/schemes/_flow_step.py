@@ -19,7 +19,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from epijax.core._tracing import safe_divide
 from epijax.core._types import Vector
@@ -29,7 +31,11 @@ from epijax.models._state import CHANGE, State, Time, add_to, mix, total
 
 Substep = Callable[[State], None]
 
-_MIXING_TERMS, _FEW_GROUPS = 4, 32
+_MIXING_TERMS = 4
+_FEW_GROUPS, _FEW_TO_MULTIPLY = (
+    32,
+    4,
+)  # up to which maxima are chained, and matrices are multiplied out
 
 
 class FlowSubsteps(NamedTuple):
@@ -107,8 +113,8 @@ def _substep(name: str, exits: list[Flow], entries: list[Flow], span: Time, at: 
 
 def _mixing(name: str, flows: list[Flow], span: Time) -> Substep:
     """Solve x' = Q x for `flows` from the groups of the compartment `name` to each other."""
-    moves = sum(jnp.asarray(flow.between) for flow in flows) * span
-    exits = sum(jnp.asarray(flow.rate) for flow in flows) * span
+    moves = jnp.asarray(sum(jnp.asarray(flow.between) for flow in flows) * span)
+    exits = moves.sum(0)
     # The fused kernel can reverse a chain of maxima, but not a reduction.
     z = functools.reduce(jnp.maximum, exits) if len(exits) <= _FEW_GROUPS else exits.max()
     weights = [z**k / math.factorial(k) for k in range(_MIXING_TERMS + 1)]
@@ -116,18 +122,31 @@ def _mixing(name: str, flows: list[Flow], span: Time) -> Substep:
     def times_b(x: Vector) -> Vector:
         return mix(moves, x) + (z - exits) * x
 
-    def substep(y: State) -> None:
-        old = new = y[name]
+    def mixed(x: Vector) -> Vector:
+        new = x
         for k in range(_MIXING_TERMS, 0, -1):
-            new = old + times_b(new) / k
-        y[name] = new / sum(weights)
-        if (
-            CHANGE + name in y
-        ):  # the same less x, term by term, so that a small change keeps its digits
-            terms = [first := mix(moves, old) - exits * old]
-            for k in range(1, _MIXING_TERMS):
-                terms.append((times_b(terms[-1]) + weights[k] * first) / (k + 1))
-            add_to(y, CHANGE + name, sum(terms) / sum(weights))
+            new = x + times_b(new) / k
+        return new / sum(weights)
+
+    def change(x: Vector) -> Vector:
+        """The same less x, term by term, so that a small change keeps its digits."""
+        terms = [first := mix(moves, x) - exits * x]
+        for k in range(1, _MIXING_TERMS):
+            terms.append((times_b(terms[-1]) + weights[k] * first) / (k + 1))
+        return sum(terms) / sum(weights)
+
+    @functools.cache
+    def matrix(function: Callable[[Vector], Vector]) -> Array:
+        return jax.vmap(function, 1, 1)(jnp.eye(len(exits), dtype=exits.dtype))
+
+    def apply(function: Callable[[Vector], Vector], x: Vector) -> Vector:
+        """With few groups its matrix is cheap, and is most often the same for all paths."""
+        return function(x) if len(x) > _FEW_TO_MULTIPLY else mix(matrix(function), x)
+
+    def substep(y: State) -> None:
+        old, y[name] = y[name], apply(mixed, y[name])
+        if CHANGE + name in y:
+            add_to(y, CHANGE + name, apply(change, old))
         for flow in flows:
             add_to(y, flow.name, mix(jnp.asarray(flow.between), (old + y[name]) * (span / 2)))
 

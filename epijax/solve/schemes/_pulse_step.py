@@ -10,6 +10,7 @@ A path counts its pulses, so that rounding in the time can neither repeat nor sk
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
@@ -18,6 +19,7 @@ from epijax.core._types import Scalar
 from epijax.models._dynamics import Dynamics
 from epijax.models._state import LATENT, State, add_to
 from epijax.models.events._pulses import SHORT, apply_pulse
+from epijax.runtime._xla import for_xla_on_a_cpu
 from epijax.solve.schemes._environment import Drawn
 
 DONE = LATENT + "pulses done"
@@ -43,17 +45,26 @@ def _cut(dynamics: Dynamics, t: Scalar, h: Scalar) -> Scalar:
 def step_with_pulses(
     dynamics: Dynamics, solve: Solve, t: Scalar, h: Scalar, y: State, memory: PyTree, drawn: Drawn
 ) -> tuple[State, PyTree]:
-    share, start = _cut(dynamics, t, h), y
-    before = share * drawn.dw + jnp.sqrt(share * (1 - share)) * drawn.bridge  # pyright: ignore[reportOperatorIssue]
-    y, memory = solve(t, share * h, y, memory, before)
-    reached, done = y, y[DONE] if DONE in y else pulses_before(dynamics, t)
+    share, done = _cut(dynamics, t, h), y[DONE] if DONE in y else pulses_before(dynamics, t)
     due = jnp.maximum(pulses_before(dynamics, t + h) - done, 0)
-    for k, count in enumerate(due):
-        y, short = apply_pulse(dynamics.pulses(t + share * h, y)[k], count, y)
-        add_to(y, SHORT, short * (jnp.arange(len(due)) == k))
-    end, memory = solve(t + share * h, (1 - share) * h, y, memory, drawn.dw - before)
-    means = {
-        STEP_MEAN + n: (share * (start[n] + reached[n]) + (1 - share) * (y[n] + end[n])) / 2
-        for n in dynamics.structure.sizes
-    }
-    return end | {n: x for n, x in (means | {DONE: done + due}).items() if n in end}, memory
+    before = share * drawn.dw + jnp.sqrt(share * (1 - share)) * drawn.bridge  # pyright: ignore[reportOperatorIssue]
+    averaged = [name for name in dynamics.structure.sizes if STEP_MEAN + name in y]
+
+    def part(carry: tuple[State, PyTree], inputs: tuple) -> tuple[tuple[State, PyTree], None]:
+        (y, memory), (start, length, dw, counts) = carry, inputs
+        for k, count in enumerate(() if counts is None else counts):
+            y, short = apply_pulse(dynamics.pulses(start, y)[k], count, y)
+            add_to(y, SHORT, short * (jnp.arange(len(due)) == k))
+        end, memory = solve(start, length * h, y, memory, dw)
+        for name in averaged:
+            add_to(end, STEP_MEAN + name, length * (y[name] + end[name]) / 2)
+        return (end, memory), None
+
+    carry = y | {STEP_MEAN + name: jnp.zeros_like(y[name]) for name in averaged}, memory
+    first, second = (t, share, before), (t + share * h, 1 - share, drawn.dw - before, due)
+    if for_xla_on_a_cpu():  # which would take four times as long to compile both written out
+        both = jax.tree.map(lambda *x: jnp.stack(x), (*first, 0 * due), second)
+        y, memory = lax.scan(part, carry, both)[0]
+    else:
+        y, memory = part(part(carry, (*first, None))[0], second)[0]
+    return y | {DONE: done + due} if DONE in y else y, memory

@@ -139,7 +139,7 @@ class Stepper(eqx.Module):
         else:
             y, memory = solve(t, h, y, memory, drawn.dw)
         y = apply_jumps(after, y) | (drawn.end or {})
-        return y | {SCORE: y[SCORE] + drawn.score} if SCORE in y else y, memory  # pyright: ignore[reportOperatorIssue]
+        return y | {SCORE: y[SCORE] + drawn.score} if SCORE in y else y, memory
 
     def __call__(
         self, t: Any, h: Any, y: State, memory: PyTree, dw: Float[Array, " width"]

@@ -274,9 +274,8 @@ def linearise(model: AbstractModel, initial: Initial) -> LinearisedSystem:
         raise NoGrowthRate(IMPORTED)
     if initial is None and concrete_or_none(system.closed):
         raise InputError(NEEDS_INITIAL)
-    if system.cycles and concrete_or_none(
-        system.fastest_rate * (run.period or cycle) > _MOST_IN_A_CYCLE
-    ):
+    length = run.period or cycle
+    if length is not None and concrete_or_none(system.fastest_rate * length > _MOST_IN_A_CYCLE):
         raise NoGrowthRate(
             f"The growth rate cannot be measured: a cycle is more than {_MOST_IN_A_CYCLE:,} times as "
             "long as the fastest change in it. Widen the narrowest features, keeping their integrals."

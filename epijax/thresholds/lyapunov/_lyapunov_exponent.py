@@ -271,8 +271,8 @@ def measure(
     if not (kernel.structure.has_events and has_tracer(kernel)):
         return found
 
-    def rates(*run: Any) -> Array:
-        nearby = _measure(*run, paths)
+    def rates(kernel: LyapunovKernel, length: RunLength, key: PRNGKeyArray) -> Array:
+        nearby = _measure(kernel, length, key, paths)
         return jnp.append(nearby.by_path, nearby.fraction)
 
     change = event_derivative(rates, kernel, length, key, jnp.zeros(paths + 1, found.value.dtype))

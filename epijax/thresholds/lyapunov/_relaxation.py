@@ -3,7 +3,8 @@
 The estimates are our own. With J the Jacobian of those uninfected that the infected depend on, the
 relaxation time τ is −1 over the leading eigenvalue of J with its off-diagonal signs dropped. Their
 relative spread is √(σ² τ/2), as for an Ornstein–Uhlenbeck process, and is infinite if σ² τ ≥ 2.
-Jumps of size γ at the rate λ add λ E γ² to σ².
+Jumps of size γ at the rate λ add λ E γ² to σ², and pulses are spread out as flows. A mean growth m
+that noise adds, as Stratonovich's and uncompensated jumps do, counts as 2m more in the test for infinity.
 """
 
 import jax
@@ -14,6 +15,7 @@ from jaxtyping import Array, Bool
 from epijax.core._tracing import safe_divide
 from epijax.core._types import Scalar
 from epijax.models._dynamics import Dynamics
+from epijax.models._flows import balance
 from epijax.models._probes import jump_rates
 from epijax.models._state import State
 from epijax.models.events._jumps import jump_rate, mean_over_marks, possible_sizes
@@ -31,6 +33,19 @@ def jump_variances(linear: Dynamics, t: Scalar, y: State) -> State:
         for name in jump.sizes:
             squares = mean_over_marks(possible_sizes(jump, name, t.dtype) ** 2)
             found[name] += jump_rate(jump, t.dtype) * squares
+    return found
+
+
+def _added_growth(linear: Dynamics, t: Scalar, y: State) -> State:
+    """m, per head."""
+    found = jax.tree.map(
+        lambda a, b, x: safe_divide(a - b, x), linear.ito_drift(t, y), linear.drift(t, y), y
+    )
+    for jump in (jump for jump in linear.jumps(t) if not jump.compensated):
+        for name in jump.sizes:
+            found[name] += jump_rate(jump, t.dtype) * mean_over_marks(
+                possible_sizes(jump, name, t.dtype)
+            )
     return found
 
 
@@ -62,6 +77,9 @@ def relaxation(
     def changes(flat: Array) -> tuple[Array, Array]:
         at = y | unravel(flat)
         drift, kick = linear.drift(t, at), linear.diffusion_product(t, at, dw)
+        for pulse, (_, every) in zip(linear.pulses(t, at), linear.timings(), strict=True):
+            if every is not None:
+                drift = {name: drift[name] + x / every for name, x in balance([pulse], at).items()}
         growth = sum(jnp.sum(drift[name] + kick[name]) for name in linear.structure.infected)
         drift = ravel_pytree({name: drift[name] for name in others})[0]
         return drift - free.dilution * flat, jnp.asarray(growth)
@@ -98,9 +116,11 @@ def relaxation(
     relaxation_time = jnp.where(noisy & matters.any(), 1 / slowest, 0)
     bounded = ravel_pytree({name: free.held[name] for name in others})[0]
     # Noise that rises faster than its compartment has a thinner tail than its slope suggests.
-    infinite_variance = (
-        jnp.where(bounded, 0, jnp.minimum(multiplicative, variance)).max() * relaxation_time >= 2
-    )
+    tail = jnp.minimum(multiplicative, variance)
+    if linear.structure.stratonovich or linear.structure.jumps:
+        added = _added_growth(linear, t, y)
+        tail += 2 * jnp.where(matters, ravel_pytree({n: added[n] for n in others})[0], 0)
+    infinite_variance = jnp.where(bounded, 0, tail).max() * relaxation_time >= 2
     return relaxation_time, jnp.sqrt(variance.max() * relaxation_time / 2), infinite_variance
 
 
