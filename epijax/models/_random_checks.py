@@ -162,7 +162,7 @@ def check_randomness(dynamics: Any) -> None:
     words, found, times, cases = jax.device_get(_look(dynamics))
     for (what, must, excusable), (value, bad) in zip(words, found, strict=True):
         rule = _Rule(what, must, value, bad)
-        if not bad.any() or (rule.excusable and bad.any(1).all()):
+        if not bad.any() or (excusable and bad.any(1).all()):
             continue
         case, moment = min(np.argwhere(bad).tolist(), key=lambda place: len(cases[place[0]][1]))
         regime, names = cases[case]

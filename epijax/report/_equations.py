@@ -131,7 +131,7 @@ def _of_processes(model: AbstractModel) -> Iterator[Line]:
     for number, (name, layer) in enumerate(diffusions(model).items(), 1):
         name, x, single = (
             name.rpartition(".")[0],
-            f"X_{number}",
+            f"X{number}",
             layer.reversion.size == layer.volatility.size == 1,
         )
         rate, size = (
@@ -143,8 +143,8 @@ def _of_processes(model: AbstractModel) -> Iterator[Line]:
         usual = "its stationary law" if np.any(np.asarray(layer.reversion)) else "0"
         yield (
             Formula(name), _EQUALS, Formula(value),
-            ", where", Differential("X", str(number)), _EQUALS, _MINUS, Formula(f"{rate} * {x}"), _DT,
-            _PLUS, Formula(size), Differential("Z", str(number)),
+            ", where", Differential(x), _EQUALS, _MINUS, Formula(f"{rate} * {x}"), _DT,
+            _PLUS, Formula(size), Differential(f"Z{number}"),
             f", from {usual if layer.initial is None else _listed(layer.initial)}.",
         )  # fmt: skip
     for name, parameter in random_parameters(model).items():

@@ -259,7 +259,7 @@ def what_is_left_out(structure: Structure) -> str:
         *["each process X of a parameter is at rest"] * bool(set(latents) - {REGIME}),
         *["jumps are left out"] * bool(structure.jumps),
     ]
-    return f"In R0, {' and '.join(parts)}, so only the growth rate decides." * bool(parts)
+    return f"In R0, {'; '.join(parts)}. So only the growth rate decides." * bool(parts)
 
 
 def averaged(run: LongRun) -> Dynamics:

@@ -32,6 +32,7 @@ CORRELATED = Shape(
     extras=("correlated", "nonlinear", "stratonovich"),
 )
 COLOURED = Shape(1, "SEIRV", ("infected",), "exact pulses", extras=("log_ou", "ou", "switching"))
+SWITCHING = Shape(1, "SIR", ("infected",), extras=("jumps", "log_ou", "switching"))
 MIGRATING = Shape(2, "SIR", ("demographic", "transmission"), extras=("between", "shared"))
 
 CONSTANT = shapes((), ["constant"])
@@ -236,9 +237,7 @@ def test_the_kernels_give_the_same_paths_and_failures(case):
             close(ours[name], theirs[name], 1e-5)
 
 
-@holds(
-    slow=[NOISY_GROUPS, PULSE, SHARED, COLOURED], long=shapes(NOISES[:-1]), only=["open"], draws=2
-)
+@holds(slow=[NOISY_GROUPS, PULSE, SWITCHING], long=shapes(NOISES[:-1]), only=["open"], draws=2)
 def test_the_kernels_give_the_same_gradients(case):
     def infected(model):
         run = ej.simulate(

@@ -1,8 +1,16 @@
 """Stating each kind of noise: what is refused, its knobs, and the equations that are printed."""
 
+import json
+import re
+from pathlib import Path
+
+import equinox as eqx
 import pytest
 
 import epijax as ej
+from epijax.io._fit_file import as_document
+from epijax.io._scenario import example_path, fitted_scenario
+from epijax.models._knobs import ModelInstance
 from epijax.report._latex import latex
 from epijax.report._model_section import model_section
 from tests.noise.models import edited
@@ -90,6 +98,20 @@ def test_built_in_models_refuse_the_same():
         ej.load_scenario("switching").set("regimes.rates[1,0]", -1)
 
 
+def test_a_built_in_model_in_a_scenario_switches_and_is_saved():
+    table = "transmission = { by_regime = [1, 2], log_ou = { reversion = 1, volatility = 0.2, initial = 0 } }"
+    regimes = "[regimes]\nrates = [[0, 1], [2, 0]]\ninitial = 1\n[initial]"
+    old = re.search(
+        r"transmission = .*", example_path("tornatore-buccellato-endemic").read_text("utf-8")
+    )
+    case = edited("tornatore-buccellato-endemic", old[0], table, "[initial]", regimes)
+    case = case.set("regimes.rates[0,1]", 3).set("transmission.by_regime[1]", 4)
+    written = json.loads(json.dumps(as_document(ModelInstance(case.model, case.initial), None)))
+    again = fitted_scenario(Path("fit.json"), {"scenario": written}).model
+    assert eqx.tree_equal(again, case.model) and again.regimes.rates[0, 1] == 3
+    assert again.transmission.base.values.tolist() == [1, 4] and again.regimes.initial == 1
+
+
 def test_a_generator_may_be_pasted_in_and_a_quiet_ou_needs_no_bound():
     pasted = edited("switching", "[[0, 0.1], [0.2, 0]]", "[[-0.1, 0.1], [0.2, -0.2]]")
     assert pasted.model.regimes.rates.tolist() == [[0, 0.1], [0.2, 0]]
@@ -133,7 +155,7 @@ def test_numbers_in_tables_are_knobs():
         ("nonlinear-noise", ["dt + (sigma1 + sigma2 * I) * I dW_I"]),
         (
             "log-ou",
-            ["= 0.27 * exp(X_1), where dX_1 = - 0.5 * X_1 dt + 0.7 dZ_1, from its stationary"],
+            ["= 0.27 * exp(X1), where dX1 = - 0.5 * X1 dt + 0.7 dZ1, from its stationary"],
         ),
         ("switching", ["0.5 in regime 0, 0.2 in regime 1", "1 → 0 at the rate 0.2"]),
         ("levy-jumps", ["+ h * I dÑ_1", "Poisson process of rate lambda"]),
