@@ -1,5 +1,8 @@
 from .core._errors import EpijaxWarning as EpijaxWarning
 from .core._errors import InputError as InputError
+from .ergodic._result import Stationary as Stationary
+from .ergodic._stationary import stationary as stationary
+from .ergodic._sweep import sweep as sweep
 from .inference._forecast_result import Forecast as Forecast
 from .inference._likelihood import Likelihood as Likelihood
 from .io._read_series import read_series as read_series
@@ -32,10 +35,12 @@ from .solve._outcomes import outcomes as outcomes
 from .solve._simulate import simulate as simulate
 from .solve._simulation import Simulation as Simulation
 from .solve._sweep import Sweep as Sweep
-from .solve._sweep import sweep as sweep
 from .solve.engine._choice import use_kernel as use_kernel
 from .solve.schemes._milstein import Milstein as Milstein
 from .solve.schemes._positive import Positive as Positive
+from .theory._all_equilibria import all_equilibria as all_equilibria
+from .theory._bifurcation import Bifurcation as Bifurcation
+from .theory._bifurcation import bifurcation as bifurcation
 from .theory._equilibria import Equilibria as Equilibria
 from .theory._equilibria import equilibria as equilibria
 from .theory._r0 import r0 as r0
@@ -47,7 +52,9 @@ from .thresholds._control import Control as Control
 from .thresholds._control import cheapest_control as cheapest_control
 from .thresholds._growth_rate import GrowthRate as GrowthRate
 from .thresholds._growth_rate import growth_rate as growth_rate
+from .thresholds._moment_growth_rate import moment_growth_rate as moment_growth_rate
 from .thresholds._sensitivity import sensitivity as sensitivity
+from .thresholds._stochastic_r0 import stochastic_r0 as stochastic_r0
 from .thresholds._threshold import Threshold as Threshold
 from .thresholds._threshold import threshold as threshold
 from .workflows._fit import fit as fit

@@ -18,7 +18,7 @@ from epijax.inference.likelihoods._kinds import LIKELIHOODS
 from epijax.models.noise._kinds import KINDS
 
 PACKAGE = Path(ej.__file__).parent
-LAYERS = "core runtime models solve theory thresholds inference io workflows report cli"
+LAYERS = "core runtime models solve theory thresholds ergodic inference io workflows report cli"
 LAYERS = LAYERS.split()
 SNAPSHOT = Path(__file__).with_name("interface.txt")
 

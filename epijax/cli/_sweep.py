@@ -52,6 +52,13 @@ def sweep(
         tuple[float, float] | None,
         typer.Option(metavar="LOW HIGH", help="Time the passages between these."),
     ] = None,
+    stationary: Annotated[
+        bool, typer.Option("--stationary", help="Give the stationary mean and its band instead.")
+    ] = False,
+    precision: Annotated[
+        float | None,
+        typer.Option(help="With --stationary: the relative standard error; 0.005 by default."),
+    ] = None,
     paths: common.Paths = None,
     until: common.Until = None,
     dt: common.Step = None,
@@ -64,11 +71,12 @@ def sweep(
     float32: common.Float32 = False,
     json: common.Json = False,
 ) -> None:
-    """Peak, final size, extinction and recurrence, over a grid of knobs or with none."""
+    """Peak, final size, extinction and recurrence, or the stationary mean, over a grid of knobs."""
     scenario = common.load(source, settings, float32)
     import jax
 
     import epijax as ej
+    from epijax.ergodic._stationary import PATHS
     from epijax.io._scenario import document_of, output_times
 
     grid, stated = _grid(vary or []), document_of(scenario).simulate
@@ -76,7 +84,14 @@ def sweep(
         from epijax.report._sweep_plot import check_plottable
 
         check_plottable(len(grid))
-    case = (scenario.model, scenario.initial, float(output_times(scenario, until, until)[-1]))
+    if stationary and (until is not None or not grid):
+        raise InputError(
+            "--stationary needs --vary, and no --until. For one point, use `epijax stationary`."
+        )
+    if precision is not None and not stationary:
+        raise InputError("--precision is for --stationary. Otherwise give --paths.")
+    end = float("inf") if stationary else float(output_times(scenario, until, until)[-1])
+    case = (scenario.model, scenario.initial, end)
     options = {
         "key": jax.random.key(seed),
         "paths": stated.paths if paths is None else paths,
@@ -87,28 +102,39 @@ def sweep(
         "extinct_below": extinct_below,
         "levels": levels,
     }
+    if stationary:  # what [simulate] says is about runs of its own length
+        own = {"paths": PATHS if paths is None else paths, "dt": dt, "method": method or "positive"}
+        options |= own | {"precision": precision}
     out, plot = (out, plot) if long.writes() else (None, None)
     with common.outputs(out, plot, scenario.time_unit) as save:
         result = ej.sweep(*case, grid, **options) if grid else ej.outcomes(*case, **options)
         save(result)
     if json:
-        facts = {fact: getattr(result, fact) for fact in ("paths", "dt", "kernel", "failed_paths")}
+        facts = ["paths", "dt", "kernel", "failed_paths", *["settled", "dies_out"] * stationary]
+        facts = {fact: getattr(result, fact) for fact in facts}
         common.print_json(
             facts | {"knobs": grid, "outcomes": {n: result[n]._asdict() for n in result.names}}
         )
         return
-    print(
-        f"{scenario.name}: means of {result.paths:,} paths to time {case[2]:g}, with dt = "
-        f"{result.dt:g}."
-    )
+    if stationary:
+        print(f"{scenario.name}: the stationary level. It is between low and high 90% of the time.")
+    else:
+        print(
+            f"{scenario.name}: means of {result.paths:,} paths to time {end:g}, with dt = {result.dt:g}."
+        )
     table = result.to_pandas()
     if not grid:
         common.print_table(
             ["Outcome", "Value"], [[n, estimate(*x)] for n, *x in table.itertuples(index=False)]
         )
         return
+    last = len(grid) + 2 * len(result.names)
     rows = [
-        [*row[: len(grid)], *map(estimate, row[len(grid) : -1 : 2], row[len(grid) + 1 :: 2])]
+        [
+            *row[: len(grid)],
+            *map(estimate, row[len(grid) : last : 2], row[len(grid) + 1 : last : 2]),
+            *["not settled" if not row[-2] else "dies out" if row[-1] else ""] * stationary,
+        ]
         for row in table.itertuples(index=False)
     ]
-    common.print_table([*grid, *result.names], rows)
+    common.print_table([*grid, *result.names, *[""] * stationary], rows)

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -75,3 +76,15 @@ def check_positive(name: str, value: Any) -> Any:
     if array.shape != () or (number is not None and not 0 < number < math.inf):
         raise InputError(f"{name} must be one number above 0, not {value}.")
     return detach(array)
+
+
+def check_range(knob: str, ends: Sequence[float]) -> tuple[float, float]:
+    try:
+        low, high = (float(end) for end in ends)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not -np.inf < low < high < np.inf:
+        raise InputError(
+            f"The range of {knob} must be two numbers, the lower first, not {ends!r:.60}."
+        )
+    return low, high

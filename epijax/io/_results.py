@@ -1,4 +1,4 @@
-"""Writing a simulation as NetCDF or tidy CSV."""
+"""Writing a simulation, or another dataset, as NetCDF or tidy CSV."""
 
 import contextlib
 import importlib.metadata
@@ -6,7 +6,7 @@ import io
 import json
 import platform
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -171,3 +171,23 @@ def simulation_writer(
     suffix = check_suffix(path, (".nc", ".csv"))
     with atomic(path) as scratch:
         yield SimulationWriter(scratch, suffix, scenario, seed, paths)
+
+
+@contextlib.contextmanager
+def dataset_file(
+    path: Path, scenario: Scenario, seed: int
+) -> Iterator[Callable[[Any, Callable], None]]:
+    """Yields a function that saves a dataset, given how to make a table of it. `path` is checked first."""
+    suffix = check_suffix(path, (".nc", ".csv"))
+    with atomic(path) as scratch:
+
+        def save(data: Any, table: Callable) -> None:
+            if suffix == ".csv":
+                with scratch.open("w", encoding="utf-8", newline="") as file:
+                    return append_csv(table(data), file)
+            # By way of memory, since HDF5 can crash on a full disk.
+            whole: Any = io.BytesIO()
+            data.assign_attrs(provenance(scenario, seed)).to_netcdf(whole, engine="h5netcdf")
+            scratch.write_bytes(whole.getvalue())
+
+        yield save

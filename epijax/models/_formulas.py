@@ -8,6 +8,7 @@ from typing import Any
 from epijax.models._flows import Noise
 from epijax.models._model import AbstractModel
 from epijax.models._outline import noise_at
+from epijax.models._schedules import resolve
 from epijax.models._structure import describe
 from epijax.models._symbols import Symbol
 from epijax.models.expressions._expression import TIME
@@ -16,7 +17,7 @@ from epijax.models.noise._base import Coefficients
 
 def formulas(model: AbstractModel) -> Coefficients:
     """A built-in or custom model with a `Symbol` for each number, so that its own code writes them."""
-    structure, written = describe(model), copy.copy(model)
+    structure, written = describe(model), copy.copy(resolve(model, 0.0))
     for field in dataclasses.fields(model):
         if "support" in field.metadata:
             object.__setattr__(written, field.name, Symbol(field.name))

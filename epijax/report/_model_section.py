@@ -52,6 +52,8 @@ def spell(value: Any) -> list[str]:
         return [_row(array)]
     if array.ndim == 2 and max(array.shape) <= _MOST_COLUMNS:
         return [f"[{_row(row)}]" for row in array]
+    if array.ndim == 3 and array.size <= _MOST_ENTRIES:
+        return [" ".join(f"[{_row(row)}]" for row in matrix) for matrix in array]
     shape = " × ".join(f"{length:,}" for length in array.shape)
     low, high, mean = map(number, (array.min(), array.max(), array.mean()))
     return [f"{shape} values from {low} to {high}, with mean {mean}"]

@@ -10,12 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from epijax.ergodic._result import Stationary
 from epijax.report._simulation_plot import MOST_GROUPS, fans, label_panel
-from epijax.report._style import COLOURS, GREY, text
-
-_BINS = 30
-_STRETCHED = 4  # outliers that widen the range more than this are left off the axis
-_WIDE = 1e3  # values that span more than this ratio get a logarithmic axis
+from epijax.report._stationary_plot import MOST_PANELS, by_phase, marginal, varying
 
 
 class Picture(NamedTuple):
@@ -39,41 +36,54 @@ def _panel() -> tuple[Figure, Axes]:
     return figure, panel
 
 
+def _slope(panel: Axes, times: np.ndarray, values: np.ndarray, rate: float) -> None:
+    """A logarithmic axis, and a line at the growth rate through the median's last value above 0."""
+    median = np.median(values.sum(-1), 0)
+    last = np.flatnonzero(median > 0)[-1]
+    panel.set_yscale("log", nonpositive="mask")
+    limits, shown = panel.get_ylim(), times[: last + 1]
+    line = np.exp(np.minimum(np.log(median[last]) + rate * (shown - shown[-1]), np.log(limits[1])))
+    line[line >= limits[1] * (1 - 1e-9)] = np.nan
+    panel.plot(
+        shown, line, color="black", linestyle="--", linewidth=1, label=f"growth rate {rate:.3g}"
+    )
+    panel.set_ylim(limits)
+
+
 def paths_picture(
-    name: str, times: np.ndarray, values: np.ndarray, groups: Sequence[str] | None, unit: str | None
+    name: str,
+    times: np.ndarray,
+    values: np.ndarray,
+    groups: Sequence[str] | None,
+    unit: str | None,
+    rate: float | None = None,
 ) -> Picture:
-    """`values` has the axes (paths, times, groups)."""
+    """`values` has the axes (paths, times, groups). Infection that dies out comes with its `rate`."""
     if values.shape[-1] > MOST_GROUPS:
         name, values = f"{name}, all groups", values.sum(-1, keepdims=True)
     figure, panel = _panel()
     fans(panel, times, values, groups)
+    medians, scale = np.median(values.sum(-1), 0), ""
+    if rate is not None and np.sum(medians > 0) > 1:
+        _slope(panel, times, values, rate)
+        scale = ", on a logarithmic scale with the growth rate's slope"
     label_panel(panel, name, unit)
-    first, last = np.median(values.sum(-1), 0)[[0, -1]]
-    return embed(figure, f"{name} over time. Its median total goes from {first:.3g} to {last:.3g}.")
+    change = f"Its median total goes from {medians[0]:.3g} to {medians[-1]:.3g}."
+    return embed(figure, f"{name} over time{scale}. {change}")
 
 
-def distribution_picture(
-    name: str, times: np.ndarray, values: np.ndarray, unit: str | None
-) -> Picture:
-    """The total over groups at the last time, and at half that to show whether it has settled."""
-    half, label = len(times) // 2, f"{name}, all groups" if values.shape[-1] > 1 else name
-    totals = values[:, [half, -1]].sum(-1).astype(float)
-    low, median, high = np.quantile(totals[:, 1], [0.05, 0.5, 0.95])
-    alt = f"Histogram of {label} at the end: median {median:.3g}, 90% from {low:.3g} to {high:.3g}."
-    if totals.min() > 0 and totals.max() > _WIDE * totals.min():
-        totals, label = np.log10(totals), f"log₁₀ of {label}"
-    (low, high), (inner_low, inner_high) = np.quantile(totals, [[0, 1], [0.01, 0.99]])
-    if high - low > _STRETCHED * (inner_high - inner_low):
-        low, high, label = inner_low, inner_high, f"{label} (central 98%)"
-    # Paths that differ only by rounding would leave the bins no width.
-    pad = max(1e-6 * max(abs(low), abs(high)), 1e-12)
-    bins = np.linspace(low - pad, high + pad, _BINS + 1)
-    earlier, final = (100 * np.histogram(x, bins)[0] / len(x) for x in totals.T)
-    figure, panel = _panel()
-    when = text(unit or "time")
-    panel.stairs(final, bins, fill=True, color=COLOURS[0], alpha=0.7, label=f"{when} {times[-1]:g}")
-    panel.stairs(earlier, bins, color=GREY, linestyle="--", label=f"{when} {times[half]:g}")
-    panel.set(xlabel=text(label), ylabel="Share of paths (%)")
-    panel.locator_params(axis="x", nbins=4)
-    panel.legend(frameon=False, fontsize="small")
-    return embed(figure, alt)
+def stationary_pictures(law: Stationary, unit: str | None) -> list[Picture]:
+    """Each compartment's density or, in a periodic model, its law by phase."""
+    pictures = []
+    for name in varying(law)[:MOST_PANELS]:
+        figure, panel = _panel()
+        if len(law.phases):
+            by_phase(panel, law, name, unit)
+        else:
+            marginal(panel, law, name)
+        low, median, high = law.quantile(f"sum({name})", [0.05, 0.5, 0.95]).value[:, 0]
+        alt = (
+            f"The stationary law of {name}: median {median:.3g}, 90% from {low:.3g} to {high:.3g}."
+        )
+        pictures.append(embed(figure, alt))
+    return pictures

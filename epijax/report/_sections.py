@@ -1,4 +1,4 @@
-"""The report's computed sections. One that cannot be computed holds the reason, as `why`."""
+"""The report's computed sections. One that cannot be computed holds the reason, as `why`, and is left out."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -11,12 +11,13 @@ from jaxtyping import PRNGKeyArray
 
 from epijax.core._errors import InputError, warn
 from epijax.core._progress import stages
+from epijax.ergodic._stationary import PATHS, PHASES, WORK, checked_request, quiet_law
 from epijax.io._scenario import Scenario, document_of
 from epijax.models._dynamics import Dynamics
 from epijax.models._knobs import ModelInstance
 from epijax.report._model_section import model_section, state_rows
 from epijax.report._phase_axes import default_axes
-from epijax.report._pictures import distribution_picture, embed, paths_picture
+from epijax.report._pictures import embed, paths_picture, stationary_pictures
 from epijax.solve._path_kernel import random_series
 from epijax.solve._simulate import simulate
 from epijax.thresholds._boundary import boundary, is_negative_throughout
@@ -29,7 +30,8 @@ Section = dict[str, Any]
 Axes = Mapping[str, Sequence[float]]
 
 _MOST_PATHS, _MOST_TIMES, _MOST_VALUES, _MOST_PANELS = 1000, 400, 2 * 10**7, 12
-_POINTS = 7
+_POINTS, _MOST_EQUILIBRIA = 7, 8
+_PRECISION = 0.005  # of the stationary means
 
 
 def _attempt(compute: Callable[..., Section], *arguments: Any) -> Section:
@@ -43,11 +45,15 @@ def _analysis(scenario: Scenario, key: PRNGKeyArray) -> Section:
     result, _ = analysis(scenario, key)
     free, endemic = result["disease_free_equilibrium"], result["endemic_equilibrium"]
     states = [{name: free[name] for name in scenario.model.compartments}]
-    rows = state_rows(scenario.groups, *states, *([] if endemic is None else [endemic]))
-    return result | {"equilibria": rows}
+    states += [] if endemic is None else [endemic]
+    titles = ["Disease-free", "Endemic"][: len(states)]
+    if len(every := result["equilibria"]) > len(states):
+        states = [found["state"] for found in every[:_MOST_EQUILIBRIA]]
+        titles = ["Stable" if found["stable"] else "Unstable" for found in every[:_MOST_EQUILIBRIA]]
+    return result | {"rows": state_rows(scenario.groups, *states), "titles": titles}
 
 
-def _paths(scenario: Scenario, key: PRNGKeyArray) -> Section:
+def _paths(scenario: Scenario, key: PRNGKeyArray, found: Section) -> Section:
     stated = document_of(scenario).simulate
     if stated.until is None:
         raise InputError("The scenario does not say how long to run: set `until` under [simulate].")
@@ -63,12 +69,35 @@ def _paths(scenario: Scenario, key: PRNGKeyArray) -> Section:
         raise InputError("Every path failed, so there is nothing to show. Use a smaller dt.")
     unit, kept = scenario.time_unit, ~np.asarray(run.failed)
     values = {name: np.asarray(run[name])[kept] for name in run.names[:_MOST_PANELS]}
+    falls = found.get("verdict") == "extinction" and not found["bistable"]
+    rates = (
+        dict.fromkeys(scenario.model.infected, float(found["growth_rate"]["value"]))
+        if falls
+        else {}
+    )
     return {fact: getattr(run, fact) for fact in ("paths", "failed_paths", "method", "dt")} | {
         "until": times[-1],
         "left_out": run.names[_MOST_PANELS:],
-        "series": [paths_picture(n, times, x, scenario.groups, unit) for n, x in values.items()],
-        "distributions": [distribution_picture(n, times, x, unit) for n, x in values.items()],
+        "falls": falls,
+        "series": [
+            paths_picture(n, times, x, scenario.groups, unit, rates.get(n))
+            for n, x in values.items()
+        ],
     }
+
+
+def _stationary(scenario: Scenario, key: PRNGKeyArray) -> Section:
+    request = checked_request(_PRECISION, None, None, None, PATHS, PHASES)._replace(work=WORK / 2)
+    law = quiet_law(scenario.model, scenario.initial, request, key)
+    if not law.settled:
+        raise InputError(" ".join(law.notes))
+    rows = []
+    for name in law.compartments:
+        of = f"sum({name})"
+        normal, figures = law.gaussian(of), [law.mean(of), law.sd(of)]
+        beside = [] if normal is None else [normal.mean[0], normal.sd[0]]
+        rows.append((name, [(value[0], stderr[0]) for value, stderr in figures], beside))
+    return {"law": law, "rows": rows, "pictures": stationary_pictures(law, scenario.time_unit)}
 
 
 def _phase(scenario: Scenario, key: PRNGKeyArray, axes: Axes, found: Section) -> Section:
@@ -133,7 +162,8 @@ def sections(
         say("growth rate and theorems")
         found = {"model": model_section(scenario), "analysis": _attempt(_analysis, scenario, key)}
         for name, stage, *call in [
-            ("paths", "sample paths", _paths, scenario, key),
+            ("paths", "sample paths", _paths, scenario, key, found["analysis"]),
+            ("distributions", "stationary distribution", _stationary, scenario, key),
             ("phase", "phase diagram", _phase, scenario, key, axes, found["analysis"]),
             ("fit", "fit", _fit, fit),
             ("forecast", "forecast", _forecast, fit or scenario, data, key),

@@ -27,12 +27,36 @@ def _lines(panel: Axes, axes: list[np.ndarray], value: np.ndarray, error: np.nda
         panel.plot(axes[0], y, color=colour, marker=".", label=label)
 
 
+def _stationary(
+    sweep: Sweep, orders: list[np.ndarray], axes: list[np.ndarray], labels: list[str]
+) -> Figure:
+    def columns(values: np.ndarray) -> np.ndarray:
+        return np.asarray(values)[np.ix_(*orders)].reshape(len(axes[0]), -1).T
+
+    figure, (panel,) = panels(1, (6.4, 4.0))
+    parts = (*sweep["mean"], sweep["low"].value, sweep["high"].value, sweep.settled)
+    rows = zip(*map(columns, parts), COLOURS, strict=False)  # pyright: ignore[reportArgumentType]
+    for k, (mean, error, low, high, settled, colour) in enumerate(rows):
+        label = f"{labels[1]} = {axes[1][k]:.4g}" if len(axes) > 1 else None
+        panel.fill_between(axes[0], low, high, color=colour, alpha=0.2, linewidth=0)
+        panel.errorbar(axes[0], mean, Z95 * error, color=colour, marker=".", label=label)
+        if not settled.all():
+            panel.plot(axes[0][~settled], mean[~settled], "kx", label="not settled", zorder=3)
+    panel.set(xlabel=labels[0], ylabel="Stationary level")
+    handles = dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
+    if handles:
+        panel.legend(handles.values(), handles, frameon=False, fontsize="small")
+    return titled(figure, "The stationary mean, and the band that holds 90% of the time")
+
+
 def plot(sweep: Sweep, time_unit: str | None) -> Figure:
     check_plottable(len(sweep.knobs))
     orders = [np.argsort(values) for values in sweep.knobs.values()]
     axes = [np.sort(values) for values in sweep.knobs.values()]
     labels = list(map(knob_label, sweep.knobs))
     as_map = len(axes) == 2 and len(axes[1]) > _MOST_LINES
+    if sweep.settled is not None and not as_map:
+        return _stationary(sweep, orders, axes, labels)
     figure, frames = panels(len(sweep.names))
     for panel, name in zip(frames, sweep.names, strict=True):
         value, error = (np.asarray(x)[np.ix_(*orders)] for x in sweep[name])

@@ -90,6 +90,12 @@ def jit_unoptimised(function: Callable[P, R]) -> Callable[P, R]:
     return jit_with_options(function, options=_FAST_COMPILING)
 
 
+def without_optimising(function: Callable[P, R]) -> Callable[P, R]:
+    """The same for a function of arrays alone that is called thousands of times, with less overhead."""
+    taken = {name: value for name, value in _FAST_COMPILING if is_cpu_option(name, value)}
+    return jax.jit(function, compiler_options=taken)  # pyright: ignore[reportReturnType]
+
+
 def fusion_barrier(stage: Callable[[Array], Array], x: Array, always: Array) -> Array:
     """`stage(x)` as a kernel of its own. `always` is true, but not so that XLA can tell.
 

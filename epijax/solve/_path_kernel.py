@@ -70,7 +70,7 @@ class PathState(NamedTuple):
     rounding: Rounding | None = None
 
 
-def _step_mean(old: State, new: State, name: str) -> Vector:
+def step_mean(old: State, new: State, name: str) -> Vector:
     return new[STEP_MEAN + name] if STEP_MEAN + name in new else (old[name] + new[name]) / 2
 
 
@@ -107,7 +107,7 @@ class PathKernel(AbstractPathKernel):
             return self._compensated(t, h, state, state.rounding, dw)
         y, memory = self.stepper(t, h, state.y, state.memory, dw)
         averages = {
-            name: mean + (_step_mean(state.y, y, name) - mean) * (h / (t - self.begin + h))
+            name: mean + (step_mean(state.y, y, name) - mean) * (h / (t - self.begin + h))
             for name, mean in state.averages.items()
         }
         return PathState(y, memory, averages, self._went_negative(state))
@@ -125,7 +125,7 @@ class PathKernel(AbstractPathKernel):
             elapsed = jnp.where(abs(elapsed - rough) <= slack, elapsed, rough)
             clock = accumulate(elapsed, h, error, elapsed + h)
         for name, mean in state.averages.items():
-            change = (_step_mean(state.y, y, name) - mean) * (h / clock[0])
+            change = (step_mean(state.y, y, name) - mean) * (h / clock[0])
             averages[name], left[name] = accumulate(mean, change, of_averages[name], mean + change)
         flags = self._went_negative(state)
         return PathState(y, memory, averages, flags, Rounding((errors, left, clock)))

@@ -1,4 +1,4 @@
-"""`sweep`: outcomes over a grid of knobs, on common random numbers."""
+"""Outcomes over a grid of knobs, on common random numbers."""
 
 import dataclasses
 import itertools
@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from epijax.core._checks import as_array, check_count, check_values
-from epijax.core._errors import InputError, error_context, warn, without_figures
+from epijax.core._errors import InputError, error_context, unknown, warn, without_figures
 from epijax.core._estimates import Estimate
 from epijax.core._figures import draw
 from epijax.core._progress import progress
-from epijax.core._tracing import is_eager, to_python_scalar
+from epijax.core._tracing import to_python_scalar
 from epijax.models._dynamics import Dynamics
 from epijax.models._knobs import Knob, ModelInstance, check_apart
 from epijax.models._model import AbstractModel
@@ -35,8 +35,7 @@ from epijax.solve._outcomes import (
 )
 from epijax.solve._simulate import run_doubts
 from epijax.solve.engine._ensemble import MAX_PATHS
-from epijax.solve.random._threefry import check_key
-from epijax.solve.schemes._stepper import Method, solver_for
+from epijax.solve.schemes._stepper import solver_for
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,33 +49,29 @@ _CPU_POINTS = 4  # in a batch: more would not fit a core's cache
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sweep:
-    """`result["peak"]` has `.value` and `.stderr`, with an axis to each of `knobs`."""
+    """`result["peak"]` has `.value` and `.stderr`, with an axis to each of `knobs`.
+
+    A stationary sweep also tells where it has `settled`, and where infection `dies_out`.
+    """
 
     knobs: dict[str, np.ndarray]
-    _outcomes: Outcomes
+    _estimates: Outcomes | dict[str, Estimate]
+    paths: int
+    kernel: str
+    failed_paths: np.ndarray
+    dt: float
+    settled: np.ndarray | None = None
+    dies_out: np.ndarray | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self._outcomes.names
-
-    @property
-    def paths(self) -> int:
-        return self._outcomes.paths
-
-    @property
-    def kernel(self) -> str:
-        return self._outcomes.kernel
-
-    @property
-    def failed_paths(self) -> np.ndarray:
-        return np.asarray(self._outcomes._failed)
-
-    @property
-    def dt(self) -> float:
-        return to_python_scalar(self._outcomes._dt.max())
+        own = self._estimates
+        return own.names if isinstance(own, Outcomes) else tuple(own)
 
     def __getitem__(self, name: str) -> Estimate:
-        return self._outcomes[name]
+        if isinstance(self._estimates, dict) and name not in self._estimates:
+            raise unknown("stationary figure", name, self.names)
+        return self._estimates[name]
 
     def to_xarray(self) -> "xr.Dataset":
         import xarray as xr
@@ -85,6 +80,8 @@ class Sweep:
         for name in self.names:
             columns[name], columns[f"{name}_stderr"] = self[name]
         columns["failed_paths"] = self.failed_paths
+        if self.settled is not None:
+            columns |= {"settled": self.settled, "dies_out": self.dies_out}
         # A parameter may share an outcome's name.
         axes = {f"knob:{k}" if k in columns else k: values for k, values in self.knobs.items()}
         variables = {name: (tuple(axes), np.asarray(x)) for name, x in columns.items()}
@@ -104,7 +101,7 @@ class Sweep:
         return f"Sweep({grid}; {', '.join(self.names)}; {self.paths:,} paths each, dt={self.dt:g})"
 
 
-def _axes(knobs: Mapping[str, Values]) -> dict[str, np.ndarray]:
+def check_axes(knobs: Mapping[str, Values]) -> dict[str, np.ndarray]:
     if not isinstance(knobs, Mapping) or not 1 <= len(knobs) <= _MOST_KNOBS:
         raise InputError(f"A sweep takes 1 to {_MOST_KNOBS} knobs, each with a list of values.")
     axes = {text: np.atleast_1d(as_array(text, values)) for text, values in knobs.items()}
@@ -155,40 +152,16 @@ def _common_step(
     return min(steps, default=dt)
 
 
-def sweep(
+def sweep_outcomes(
     model: AbstractModel,
     initial: Mapping[str, Values],
-    until: float,
-    knobs: Mapping[str, Values],
-    *,
+    axes: dict[str, np.ndarray],
     key: PRNGKeyArray,
-    paths: int = 1000,
-    of: str | None = None,
-    extinct_below: ArrayLike | None = None,
-    levels: Values | None = None,
-    dt: ArrayLike | None = None,
-    method: Method = "positive",
-    generator: str = "threefry",
+    paths: int,
+    options: OutcomeOptions,
+    dt: ArrayLike | None,
 ) -> Sweep:
-    """`outcomes` at every combination of the values of `knobs`, all with the same step and noise.
-
-    Returns:
-        A `Sweep`. Each outcome's `value` and `stderr` have an axis to each knob.
-
-    Examples:
-        >>> import jax, epijax as ej
-        >>> model = ej.MultigroupSIR(transmission=0, recovery=0.5, noise_i=0.2)
-        >>> knobs = {"initial.I": [10, 20, 30], "recovery": [1, 2]}
-        >>> ej.sweep(model, {"I": 100}, 1, knobs, key=jax.random.key(0))["peak"].value.shape
-        (3, 2)
-    """
-    if not is_eager((model, initial, knobs, key)):
-        raise InputError(
-            "A sweep cannot run under a JAX transformation: use jax.vmap of `outcomes`."
-        )
-    check_key(key)
-    paths, axes = check_count("paths", paths, MAX_PATHS), _axes(knobs)
-    options = OutcomeOptions(until, of, extinct_below, levels, method, generator)
+    paths, until = check_count("paths", paths, MAX_PATHS), options.until
     base = build_kernel(model, initial, options, until if dt is None else dt)[0]
     case = ModelInstance(model, base.path.initial)
     parsed = [case.knob(text) for text in axes]
@@ -221,4 +194,5 @@ def sweep(
         )
     whole = jax.tree.map(lambda x: x.reshape(tuple(map(len, axes.values()))), found)
     warn_about_outcomes(base, whole)
-    return Sweep(axes, whole)
+    facts = whole.paths, whole.kernel, np.asarray(whole._failed), to_python_scalar(whole._dt.max())
+    return Sweep(axes, whole, *facts)

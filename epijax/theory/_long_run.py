@@ -96,8 +96,8 @@ def _with_pulses(dynamics: Dynamics, periods: list[float]) -> float | None:
     own = pulse_periods(dynamics)
     if own is None:
         raise InputError(
-            "Under jit or vmap it cannot be told how the pulses fit into the cycle of the rates. "
-            "Call this directly."
+            "While their period is traced, as under jit, it cannot be told how the pulses fit into the "
+            "cycle of the rates. Call this directly."
         )
     return common_period(periods + own, 8 * np.finfo(float_type(dynamics)).eps)
 

@@ -8,8 +8,11 @@ from jaxtyping import PRNGKeyArray
 from epijax.core._errors import InputError
 from epijax.core._estimates import estimate
 from epijax.io._scenario import Scenario
+from epijax.theory._all_equilibria import Equilibrium, find_all
 from epijax.theory._bistability import BISTABLE, is_bistable
+from epijax.theory._equilibria import Equilibria
 from epijax.theory._equilibria import equilibria as find_equilibria
+from epijax.theory._long_run import averaged, long_run
 from epijax.theory._r0 import r0 as find_r0
 from epijax.theory.theorems._theorem import Theorem
 from epijax.theory.theorems._theorems import theorems as find_theorems
@@ -38,6 +41,14 @@ def _explanation(rate: GrowthRate, bistable: bool) -> str:
     return text
 
 
+def _equilibria(scenario: Scenario) -> tuple[Equilibria, list[Equilibrium]]:
+    found = find_equilibria(scenario.model, scenario.initial)
+    known = [state for state in (found.disease_free, found.endemic) if state is not None]
+    return found, find_all(
+        averaged(long_run(scenario.model, resolved=False)), scenario.initial, known
+    )
+
+
 def analysis(
     scenario: Scenario, key: PRNGKeyArray, precision: float | None = None, dt: float | None = None
 ) -> tuple[dict[str, Any], dict[str, Theorem]]:
@@ -48,13 +59,13 @@ def analysis(
     # One thread traces while the other compiles and runs. The long run stays on this one, where
     # Ctrl-C reaches it.
     with ThreadPoolExecutor(1) as pool:
-        pending = pool.submit(lambda: (find_equilibria(model, initial), find_theorems(model)))
+        pending = pool.submit(lambda: (*_equilibria(scenario), find_theorems(model)))
         rate: Any
         try:
             rate = growth_rate(model, initial, key=key, precision=precision, dt=dt)
         except NoGrowthRate as reason:
             rate = reason
-        equilibria, theorems = pending.result()
+        equilibria, every, theorems = pending.result()
     refused = isinstance(rate, InputError)
     bistable = not refused and rate.verdict != "persistence" and is_bistable(model, initial)
     result = {
@@ -64,6 +75,7 @@ def analysis(
         "endemic_equilibrium": equilibria.endemic,
         "endemic_stable": equilibria.stable,
         "endemic_fractions": equilibria.endemic_fractions,
+        "equilibria": [found._asdict() for found in every],
         "theorems": {name: theorem.to_dict() for name, theorem in theorems.items()},
         "growth_rate": {fact: None if refused else getattr(rate, fact) for fact in _FACTS},
         "verdict": "undecided" if refused else rate.verdict,

@@ -149,6 +149,39 @@ class Study:
             all(a.agrees(b) for a, b in zip(averages, finals, strict=True)),
         )
 
+    def stationary(self, label, scenario, series, names):
+        """The stationary law, whose means are held against the time averages of a plain run."""
+        precision = 2e-3 if self.quick else 5e-4
+        law = ej.stationary(
+            scenario.model, scenario.initial, key=jax.random.key(1000), precision=precision
+        )
+        means, sds = (
+            [Estimate(*x) for n in names for x in zip(*f(n), strict=True)]
+            for f in (law.mean, law.sd)
+        )
+        averages = [mean(x) for x in late(series).mean(1).T]
+        self.check(
+            f"{label}: four distant starts settle at one law, whose means are the time averages",
+            f"Stationary means {listed(means)}; time averages {listed(averages)}",
+            law.settled and all(a.agrees(b) for a, b in zip(means, averages, strict=True)),
+        )
+        normal = np.concatenate([law.gaussian(name).sd for name in names])
+        self.check(
+            "The Gaussian approximation gives the standard deviations to 10%",
+            f"{listed(normal, '.3g')} against {listed(sds)}",
+            all(abs(a / b.value - 1) < 0.1 for a, b in zip(normal, sds, strict=True)),
+        )
+        return law
+
+    def distance_bound(self, claim, law, theorem):
+        _, bound, *found = law.bounds[theorem]
+        found = Estimate(*found)
+        self.check(
+            claim,
+            f"{found} against the bound {bound:.4g}, which is {bound / found.value:.3g} times as much",
+            found.below(bound),
+        )
+
     def settling(self, label, series):
         """Averages settle on a constant only if their spread over paths falls, as 1/√time."""
         window = late(series)[..., 0]
@@ -214,6 +247,15 @@ def draw(panel, times, path, names, levels=()):
         panel.plot(times, series, color=colour, linewidth=1, label=name)
     for level in levels:
         panel.axhline(level, **REFERENCE)
+
+
+def draw_law(panel, law, of, name):
+    """A stationary density, beside the Gaussian approximation."""
+    (edges,), density, _ = law.density(of)
+    normal, grid = law.gaussian(of), np.linspace(edges[0], edges[-1], 200)
+    panel.stairs(density, edges, fill=True, color=COLOURS[5], label="Stationary")
+    panel.plot(grid, stats.norm.pdf(grid, normal.mean, normal.sd), label="Gaussian", **REFERENCE)
+    label(panel, f"The law of {name}", "Density", name)
 
 
 def main(*papers):

@@ -1,7 +1,7 @@
 """Yang et al.: a path and its time averages, by the paper's own scheme and step."""
 
 import numpy as np
-from common import columns, distance, draw, label, late, listed, main, mean, panels
+from common import columns, draw, draw_law, label, late, listed, main, mean, panels
 
 import epijax as ej
 
@@ -54,25 +54,25 @@ def yang_et_al(study):
     )
     study.fluctuation("(a) S, I₁, I₂", paths, level)
     study.settling("(b) S", paths)
-    study.ergodicity("(b) S, I₁, I₂", paths, columns(simulate({"S": 0.5, "I": 0.01}, 0.2), "SI"))
 
     fine = simulate(scenario.initial, 0.02)
-    coarse, finer = ([mean(x) for x in late(p).mean(1).T] for p in (paths, columns(fine, "SI")))
-    gap = max(abs(a.value / b.value - 1) for a, b in zip(coarse, finer, strict=True))
+    law = study.stationary("(b) S, I₁, I₂ at Δt = 0.02", scenario, columns(fine, "SI"), "SI")
+    coarse = [mean(x) for x in late(paths).mean(1).T]
+    exact = np.concatenate([law.mean(name).value for name in "SI"])
+    gap = max(abs(a.value / b - 1) for a, b in zip(coarse, exact, strict=True))
     study.check(
         "Δt = 0.2 gives the time averages to 2%",
-        f"At Δt = 0.02 they are {listed(finer)}; the greatest difference is {gap:.2%}",
+        f"They are {listed(coarse)}; the greatest difference from the stationary means is {gap:.2%}",
         gap < 0.02,
     )
-    bound = theorems["jiang-et-al:2.5"]
-    found = distance(fine, endemic, bound, "SI")
-    study.check(
+    study.distance_bound(
         "Remark 2.4: the mean-square distance from the equilibrium obeys Jiang et al.'s Theorem 2.5",
-        f"{found} against the bound {float(bound.value):.4g}",
-        found.below(float(bound.value)),
+        law,
+        "jiang-et-al:2.5",
     )
 
-    figure, ((left, right),) = panels(1, 2)
+    figure, ((left, right, density),) = panels(1, 3)
+    draw_law(density, law, "I[0]", NAMES[1])
     draw(left, TIMES[:SHOWN], paths[0, :SHOWN], NAMES, level)
     label(left, "(a) One path", "Population")
     draw(right, TIMES[1:], columns(run, AVERAGES)[0, 1:], NAMES, level)

@@ -8,8 +8,8 @@ from common import (
     REFERENCE,
     changed,
     columns,
-    distance,
     draw,
+    draw_law,
     label,
     late,
     late_slope,
@@ -160,26 +160,22 @@ def small_noise(study):
 
     run = simulate(study, model, scenario.initial)
     paths, level = columns(run, "SEI"), columns(endemic, "SEI")
-    other = columns(simulate(study, model, {"S": 0.5, "E": 0.01, "I": 0.01}, TIMES / 2), "SEI")
     study.fluctuation("(e, f) S₁, S₂, E₁, E₂, I₁, I₂", paths, level)
     study.settling("(g, h) S₁", paths)
-    study.ergodicity("(g, h) S₁, S₂, E₁, E₂, I₁, I₂", paths, other)
-    found = distance(run, endemic, theorem, "SEI")
-    study.check(
-        "Theorem 6.1 bounds the mean-square distance from the equilibrium",
-        f"{found} against the bound {float(theorem.value):.4g}",
-        found.below(float(theorem.value)),
-    )
+    law = study.stationary("(g, h) S₁, S₂, E₁, E₂, I₁, I₂", scenario, paths, "SEI")
+    claim = "Theorem 6.1 bounds the mean-square distance from the equilibrium"
+    study.distance_bound(claim, law, theorem.id)
 
-    figure, axes = panels(2, 2)
+    figure, axes = panels(3, 2)
     long_times, long = long_path(study, scenario, 5000, run)
     averages = columns(long, AVERAGES)
-    for k, (top, bottom) in enumerate(axes.T):
+    for k, (top, bottom, density) in enumerate(axes.T):
         names = [name + SUBSCRIPTS[k] for name in "SEI"]
         draw(top, TIMES, paths[0, :, k::2], names, level[k::2])
         label(top, f"({'ef'[k]}) Group {k + 1}: one path", "Population")
         draw(bottom, long_times[1:], averages[0, 1:, k::2], names, level[k::2])
         label(bottom, f"({'gh'[k]}) Time averages of a longer path", "Average since time 0")
+        draw_law(density, law, f"I[{k}]", names[2])
         top.set_yscale("log")
         bottom.set(xscale="log", yscale="log")
     study.save(figure, "-ergodicity")

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import epijax as ej
+from epijax.io._scenario import example_names
 from epijax.models._flows import as_noise
 from epijax.models._formulas import formulas
 from epijax.models._knobs import parameters
@@ -21,7 +22,7 @@ from epijax.report._model_section import model_section, spell
 from epijax.report._notation import typeset
 from epijax.report._page import page, without_folders
 from epijax.report._phase_axes import default_axes
-from epijax.report._pictures import distribution_picture, paths_picture
+from epijax.report._pictures import paths_picture
 
 SECTIONS = [
     "model", "parameters", "equilibria", "theorems", "growth", "paths", "distributions", "phase",
@@ -64,20 +65,25 @@ class Page(HTMLParser):
         return [attrs for tag, attrs in self.tags if tag == wanted]
 
 
-def checked(html):
-    """The parsed page, which has every section, runs nothing and fetches nothing."""
+def checked(html, *computed):
+    """The parsed page, which has no empty section, runs nothing and fetches nothing."""
+    sections = [
+        name for name in SECTIONS if name in ("model", "parameters", "reproduce", *computed)
+    ]
     found = Page(html)
-    assert [section["id"] for section in found.all("section")] == SECTIONS
+    assert [section["id"] for section in found.all("section")] == sections
     assert {"name": "epijax-report-format", "content": "1"} in found.all("meta")
     assert not {tag for tag, _ in found.tags} & {"script", "link", "iframe", "b"}
     assert not re.search(r"https?:|@import|url\((?!#)", html)
-    assert all(link["href"][1:] in SECTIONS for link in found.all("a"))
+    assert all(link["href"][1:] in sections for link in found.all("a"))
     assert all(image["src"].startswith("data:") and image["alt"] for image in found.all("img"))
     return found
 
 
 def uncomputed(scenario, reason="Not here.", warnings=(), **more):
-    parts = {name: {"why": reason} for name in ("analysis", "paths", "phase", "fit", "forecast")}
+    parts = dict.fromkeys(
+        ("analysis", "paths", "distributions", "phase", "fit", "forecast"), {"why": reason}
+    )  # noqa: RUF024
     parts |= {"model": model_section(scenario), "verdict": _sections._verdict(parts["analysis"])}
     return page(scenario, parts | more, warnings, f"epijax report {scenario.name}", 0)
 
@@ -93,12 +99,13 @@ def test_the_whole_command(cli, tmp_path):
     result = cli("report", source, *axes, "--set", "beta=0.4", "--seed", 3, "--json").json
     assert result["verdict"] == "persistence" and set(result["left_out"]) == {"fit", "forecast"}
     html = Path("sis-report.html").read_text(encoding="utf-8")
-    found = checked(html)
+    found = checked(html, "equilibria", "growth", "paths", "distributions", "phase", "warnings")
+    assert re.search(r"I\s*(499\.9|500)", found.text.partition("The stationary distribution")[2])
     assert "The growth rate is 0.2 per day, and R0 is 2." in found.text
     assert "The population is closed" in found.text and "No boundary crosses" in found.text
     assert result["warnings"] and all(warning in found.text for warning in result["warnings"])
     assert "epijax report sis.toml --set beta=0.4 --vary gamma=1,2" in found.text
-    assert len(found.all("img")) == 5 and str(tmp_path) not in html
+    assert len(found.all("img")) == 3 and str(tmp_path) not in html
 
 
 @pytest.mark.parametrize(
@@ -123,13 +130,11 @@ def test_users_text_is_escaped(tmp_path):
     source.write_text(source.read_text().replace("S = 990", "S = [990, 990]"))
     scenario = ej.load_scenario(source.rename(tmp_path / "<b onload=x>.toml"))
     times, values = np.arange(3.0), np.ones((4, 3, 2))
-    pictures = [
-        paths_picture(HOSTILE, times, values, scenario.groups, HOSTILE),
-        distribution_picture(HOSTILE, times, values, HOSTILE),
-    ]
+    pictures = [paths_picture(HOSTILE, times, values, scenario.groups, HOSTILE, -1.0)]
+    assert "logarithmic" in pictures[0].alt
     paths = {"paths": 4, "failed_paths": 0, "method": "positive", "dt": 1, "left_out": ()}
-    paths |= {"series": pictures[:1], "distributions": pictures[1:]}
-    found = checked(uncomputed(scenario, HOSTILE, [HOSTILE], paths=paths))
+    paths |= {"series": pictures, "falls": True}
+    found = checked(uncomputed(scenario, HOSTILE, [HOSTILE], paths=paths), "paths", "warnings")
     assert HOSTILE in found.text and len(found.all("svg")) == 1
     assert not any("onload" in attrs for _, attrs in found.tags)
     for picture in pictures:
@@ -137,12 +142,12 @@ def test_users_text_is_escaped(tmp_path):
     assert "<b" not in typeset("<b>")
 
 
-def test_sections_that_do_not_apply_say_why(tmp_path):
+def test_sections_that_do_not_apply_are_left_out(tmp_path):
     scenario, key = ej.load_scenario(sis(tmp_path)), jax.random.key(0)
-    paths = _sections._attempt(_sections._paths, scenario, key)
+    paths = _sections._attempt(_sections._paths, scenario, key, {})
     phase = _sections._attempt(_sections._phase, scenario, key, {}, {"why": "A covariate ends."})
-    text = checked(uncomputed(scenario, paths=paths, phase=phase)).text
-    assert text.count("set until") == 2 and "A covariate ends." in text
+    text = checked(uncomputed(scenario, "A covariate ends.", paths=paths, phase=phase)).text
+    assert text.count("set until") == 1 and "A covariate ends." in text
     assert "Undecided: there is no growth rate" in text
 
 
@@ -164,6 +169,15 @@ def test_the_written_rates_are_those_that_are_computed(name):
                 np.testing.assert_allclose(eval(formula, values), value)
     for name, noise in model.compartment_noise(t).items():
         np.testing.assert_allclose(values[written.noise[name].intensity], as_noise(noise).intensity)
+
+
+@pytest.mark.parametrize("name", example_names())
+def test_every_example_has_its_equations(name):
+    scenario = ej.load_scenario(name)
+    sides = model_section(scenario)["equations"]
+    assert list(sides) == list(scenario.model.compartments) and all(
+        "dt" in Page(x).text for x in sides.values()
+    )
 
 
 def test_equations_have_signs_brackets_and_noise():

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import epijax as ej
-from epijax.inference.likelihoods._resampling import systematic
 from epijax.models.observations._distributions import NAMED
 from epijax.models.observations._observe import log_density
+from epijax.solve.statistics._resampling import systematic
 
 LAWS = {
     "poisson": ("poisson", {}, lambda m: stats.poisson(m)),

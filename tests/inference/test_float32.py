@@ -12,8 +12,8 @@ from scipy import integrate, special, stats
 import epijax as ej
 from epijax.inference._likelihood import _pooled
 from epijax.inference.likelihoods._base import FilterOutput
-from epijax.inference.likelihoods._resampling import spaced, systematic
 from epijax.models.observations._distributions import NAMED
+from epijax.solve.statistics._resampling import spaced, systematic
 from tests.inference.test_transitions import Chain, Decay, exact
 
 MEANS = [0.03, 4.0, 60.0, 2500.0, 1e6, 3e7, 2e9]

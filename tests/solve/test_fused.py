@@ -13,7 +13,6 @@ import pytest
 from scipy import special, stats
 
 import epijax as ej
-from epijax.inference.likelihoods._resampling import systematic
 from epijax.solve.engine import _choice
 from epijax.solve.engine._kernel import Draws
 from epijax.solve.fused import _foreign, _lanes
@@ -21,6 +20,7 @@ from epijax.solve.fused._ancestors_loop import fused_ancestors
 from epijax.solve.fused._graph import Unsupported
 from epijax.solve.fused._steps import fused_steps
 from epijax.solve.random._normals import NoiseBlock
+from epijax.solve.statistics._resampling import systematic
 from tests.cases import KEY
 from tests.net.drawing import float32
 

@@ -22,7 +22,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from epijax.core._tracing import has_tracer
 from epijax.core._types import Scalar
-from epijax.inference.likelihoods._resampling import Weights
+from epijax.solve.statistics._resampling import Weights
 
 
 def reweight(

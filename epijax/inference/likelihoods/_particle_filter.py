@@ -8,8 +8,8 @@ For each time t of the data y, with n particles x:
 
 A particle whose path has failed gets w = 0. The product of those factors is an unbiased estimate of
 the likelihood (Del Moral 2004). The gradient is in `_mop_alpha.py`, and the draw of ancestors in
-`_resampling.py`. `cells` are each observation's data, and `views` the state as each one sees it: with
-the flows' totals over its own reporting interval.
+`solve/statistics/_resampling.py`. `cells` are each observation's data, and `views` the state as each
+one sees it: with the flows' totals over its own reporting interval.
 """
 
 import dataclasses
@@ -35,7 +35,6 @@ from epijax.inference.likelihoods._base import (
 )
 from epijax.inference.likelihoods._float32 import error_of_steps
 from epijax.inference.likelihoods._mop_alpha import reweight
-from epijax.inference.likelihoods._resampling import Weights, spaced, systematic, take_ancestors
 from epijax.inference.observations._alignment import AlignedObservation, AlignedSeries
 from epijax.inference.observations._negative_totals import (
     NOTABLE,
@@ -61,6 +60,7 @@ from epijax.solve.engine._grid import make_grid
 from epijax.solve.engine._tile import Carry, Tile
 from epijax.solve.fused._ancestors_loop import fused_ancestors
 from epijax.solve.schemes._stepper import Stepper
+from epijax.solve.statistics._resampling import Weights, spaced, systematic, take_ancestors
 
 
 class FilterState(NamedTuple):

@@ -83,7 +83,9 @@ def plan(
     *,
     pool: bool = False,
     block: int | None = None,
+    long: bool = False,
 ) -> Ensemble:
+    """`block` fixes the steps in a block on XLA. A `long` run has many to each output time."""
     check_key(key)
     paths = check_count("paths", paths, MAX_PATHS)
     eager, entries = is_eager((kernel, steps.grid, key)), kernel.structure.entries
@@ -94,7 +96,7 @@ def plan(
     normals = 0 if on_cpu() else ACCELERATOR_BLOCK * kernel.draws.width * _NORMAL_BYTES
     size = tile_size(paths, entries, held + _STEP_BYTES * entries + normals, eager, fused)
     layout, blocks = cut_into_blocks(
-        steps, size, size * kernel.draws.width, not eager, fused, block
+        steps, size, size * kernel.draws.width, not eager, fused, block, long
     )
     return Ensemble(dataclasses.replace(tile, layout=layout), paths, blocks, eager, kept * paths)
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PyTree, UInt32
 
 from epijax.core._types import Flag, Scalar
 from epijax.models._state import State
@@ -29,6 +29,10 @@ class AbstractPathKernel(eqx.Module):
     def draws(self) -> Draws:
         """By default, those of one step of the model."""
         return step_draws(self.structure)
+
+    def own_starts(self, numbers: UInt32[Array, " paths"]) -> State | None:
+        """The states of these paths, on a last axis, if they do not all start from `initial`."""
+        return None
 
     @abc.abstractmethod
     def start(self, t: Scalar, h: Scalar, y: State) -> PyTree:

@@ -97,13 +97,15 @@ def cut_into_blocks(
     repeated: bool,
     fused: bool,
     block: int | None = None,
+    long: bool = False,
 ) -> tuple[Layout, int | Int[Array, ""]]:
     """The layout of a tile of `size` paths, and the blocks in its run.
 
     A run that is `repeated` by `repeat` may take spare turns.
     """
     (grid, counts), free = steps, fused and not resumes_format_1()
-    block = _fused_block_length(counts, size, repeated) if free else block
+    known = np.array([_FUSED_BLOCK]) if long and counts is None else counts
+    block = _fused_block_length(known, size, repeated) if free else block
     layout = Layout(size, block or _block_length(counts, noise_entries), True, fused)
     if counts is None:
         return layout, jnp.sum(-(-grid.counts // layout.block))

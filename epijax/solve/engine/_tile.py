@@ -84,6 +84,7 @@ class Tile(eqx.Module):
     def start(self, own: State | None = None) -> Carry:
         """From the kernel's initial state, or each path from its `own`."""
         t, h, size = self.grid.times[0], self.grid.lengths[0], self.layout.size
+        own = self.kernel.own_starts(self._numbers()) if own is None else own
         y, axis = (self.kernel.initial, None) if own is None else (own, -1)
         z = jnp.zeros((0, size))
         if self.kernel.structure.latents:

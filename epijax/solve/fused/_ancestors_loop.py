@@ -1,6 +1,6 @@
 """Systematic resampling in machine code, for float64. XLA takes several times as long over its sums.
 
-See `inference/likelihoods/_resampling.py`. Where particle i's children end, those of i + 1 begin, so
+See `solve/statistics/_resampling.py`. Where particle i's children end, those of i + 1 begin, so
 i + 1 is written there; a running maximum then fills in the rest.
 """
 

@@ -160,7 +160,12 @@ class Stepper(eqx.Module):
         self, t: Any, h: Any, y: State, errors: State, memory: PyTree, dw: Float[Array, " width"]
     ) -> tuple[State, State, PyTree]:
         """A step that carries each entry's rounding error on to the next."""
-        end, memory = self(t, h, self._counting(y), memory, dw)
+        return self.take_compensated(t, h, y, errors, memory, draw(self.dynamics, t, h, y, [dw])[0])
+
+    def take_compensated(
+        self, t: Any, h: Any, y: State, errors: State, memory: PyTree, drawn: Drawn
+    ) -> tuple[State, State, PyTree]:
+        end, memory = self.take(t, h, self._counting(y), memory, drawn)
         # Each flow and its noise round a compartment a few times in a step.
         structure, new, left = self.dynamics.structure, latent_entries(end), latent_entries(errors)
         parts = len(structure.edges) + len(structure.jumps) + len(structure.pulses)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from epijax.core._errors import InputError
 from epijax.core._tracing import safe_sqrt
-from epijax.core._types import Vector
+from epijax.core._types import Scalar, Vector
 from epijax.models._dynamics import Dynamics
 from epijax.models._flows import Edge, Flow, absolute, arrivals, as_noise, by_motion
 from epijax.models._schedules import resolve
@@ -58,7 +58,7 @@ class _LinearisedNoise(AbstractEffect):
 
 
 @stored_as("linearised model", "full silent")
-@stored_if_set("nudges")
+@stored_if_set("nudges infection")
 class Linearised(AbstractStatement):
     """The uninfected follow their disease-free process; the infected are linear given them."""
 
@@ -67,6 +67,10 @@ class Linearised(AbstractStatement):
     silent: dict[str, Bool[Array, " groups"]]
     nudges: Float[Array, " jumps"] | None = (
         None  # added to the jumps' rates, to find slopes in them
+    )
+
+    infection: Scalar | None = (
+        None  # a factor on the rates of new infections, and not on their noise
     )
 
     _derived: ClassVar = True
@@ -155,7 +159,13 @@ class Linearised(AbstractStatement):
         return total(jnp.asarray(value)), jax.tree.map(total, noise)
 
     def flows(self, t: Time, x: State) -> list[Flow]:
-        return self._restated(lambda y: self.full.flows(t, y), x)
+        return self._restated(lambda y: [self._scaled(f) for f in self.full.flows(t, y)], x)
+
+    def _scaled(self, flow: Flow) -> Flow:
+        if self.infection is None or not flow.infection:
+            return flow
+        scaled = jax.tree.map(lambda x: self.infection * x, flow)
+        return dataclasses.replace(scaled, noise=flow.noise)
 
     def compartment_noise(self, t: Time) -> dict[str, Any]:
         def restated(name: str, intensity: Any) -> Any:

@@ -155,15 +155,17 @@ def _uninfected_start(free: DiseaseFree) -> State:
     }
 
 
-def _not_stationary(dynamics: Dynamics) -> dict[str, Bool[Array, ""]]:
+def not_stationary(dynamics: Dynamics, sought: str = "growth rate") -> dict[str, Bool[Array, ""]]:
     """Reasons why a random parameter has no long run, and whether each applies."""
     found = {
-        f"{name} is a random walk, which has no long run, so there is no growth rate. Give it a "
+        f"{name} is a random walk, which has no long run, so there is no {sought}. Give it a "
         "reversion above 0.": jnp.any((layer.reversion == 0) & (layer.volatility > 0))
         for name, layer in diffusions(dynamics.model).items()
     }
     if (regimes := chain(dynamics.model)) is not None:
-        reason = "The regimes can end in several separate sets, so there is no one growth rate. Link them."
+        reason = (
+            f"The regimes can end in several separate sets, so there is no one {sought}. Link them."
+        )
         found[reason] = ~regimes._limit()[1]
     return found
 
@@ -212,7 +214,7 @@ def _linearise(
         totals = dataclasses.replace(totals, held=totals.held & rescales)
     found = find_cautions(fixed, y, looks[0], spread)
     # A traced model cannot be refused, so its runs give NaN.
-    undefined = found.imported | jnp.asarray([*_not_stationary(fixed).values(), False]).any()
+    undefined = found.imported | jnp.asarray([*not_stationary(fixed).values(), False]).any()
     start = jax.tree.map(lambda x: jnp.where(undefined, jnp.nan, x), start)
     closed = free.closed | (found.flow_noise and _noise_needs_totals(fixed, y, looks[0], free))
     solver = SignedStep(found.positive) if found.flow_noise else Positive()
@@ -251,7 +253,10 @@ def _trimmed(system: LinearisedSystem, silent: set[str]) -> LinearisedSystem:
     return system._replace(kernel=kernel)
 
 
-def linearise(model: AbstractModel, initial: Initial) -> LinearisedSystem:
+def linearise(
+    model: AbstractModel, initial: Initial, infection: float | None = None
+) -> LinearisedSystem:
+    """With the rates of new infections multiplied by `infection`."""
     run = long_run(model)
     dynamics = run.dynamics
     if dynamics.structure.may_go_negative:
@@ -260,14 +265,18 @@ def linearise(model: AbstractModel, initial: Initial) -> LinearisedSystem:
             "does not vanish with the infection, so there is no disease-free process to grow from. "
             "Leave noise_around out, or see the theorem jiang-et-al:3.1."
         )
-    for reason, applies in _not_stationary(dynamics).items():
+    for reason, applies in not_stationary(dynamics).items():
         if concrete_or_none(applies):
             raise NoGrowthRate(reason)
     free, jumps = disease_free(averaged(run), initial), len(dynamics.structure.jumps)
     nudges = jnp.zeros(jumps, free.dilution.dtype) if jumps else None
+    factor = None if infection is None else jnp.asarray(np.asarray(infection, free.dilution.dtype))
     linear = Dynamics.of(
-        Linearised(full=dynamics, silent=_silent(free), nudges=nudges), drop_zero_noise=True
+        Linearised(full=dynamics, silent=_silent(free), nudges=nudges, infection=factor),
+        drop_zero_noise=True,
     )
+    if factor is not None:
+        free = free._replace(new_infections=factor * free.new_infections)
     cycle = None if run.pulses is None or run.period else run.pulses.length
     system = _linearise(linear, free, phases(run), run.period, run.resolution, cycle)
     if concrete_or_none(system.cautions[IMPORTED]):

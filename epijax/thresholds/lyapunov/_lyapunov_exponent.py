@@ -11,14 +11,8 @@ So over a time T in steps of h, after a burn-in,
 where ′ is the norm's slope at x_n. Jumps less their means are subtracted likewise.
 T is measured in two halves, whose difference shows a trend.
 
-The same Brownian path is run at the steps h and h/2, and the rates are extrapolated to step 0
-(Talay & Tubaro 1990). With noise on compartments the error is of order h², so the limit is
-
-    (4 λ(h/2) − λ(h)) / 3.
-
-With noise on flows it has terms in both h and h², which a third run removes:
-
-    (8 λ(h/4) − 6 λ(h/2) + λ(h)) / 3.
+The same Brownian path is run at several steps, and the rates are extrapolated to step 0: see
+`solve/engine/_coupling.py`.
 """
 
 import math
@@ -34,14 +28,22 @@ from epijax.core._tracing import concrete_or_none, detach, has_tracer, is_eager,
 from epijax.core._types import Scalar
 from epijax.models._state import State, total
 from epijax.runtime._devices import in_parallel, on_cpu
-from epijax.runtime._xla import for_xla_on_a_cpu, jit_quickly
+from epijax.runtime._xla import jit_quickly
 from epijax.runtime.checkpoint._schema import stored_as, stored_if_set
 from epijax.solve.engine._choice import may_fuse
+from epijax.solve.engine._coupling import (
+    coupled_draws,
+    coupled_increments,
+    extrapolated,
+    level_parts,
+    second_order_term,
+    through_parts,
+)
 from epijax.solve.engine._driver import FIXED_BLOCK, run_one_tile
 from epijax.solve.engine._ensemble import plan, run
 from epijax.solve.engine._grid import Grid, PlannedGrid
 from epijax.solve.engine._kernel import AbstractPathKernel, Report
-from epijax.solve.schemes._environment import Drawn, Draws, draw, step_draws
+from epijax.solve.schemes._environment import Drawn, Draws
 from epijax.solve.schemes._stepper import Stepper
 from epijax.thresholds.lyapunov._event_slopes import event_derivative
 from epijax.thresholds.lyapunov._totals import Totals
@@ -50,11 +52,6 @@ FEW_PATHS = 64  # enough for a standard error, and one tile
 SIGNIFICANT = 3.5  # standard errors, which chance passes once in 2,000 times
 # A short run shows no progress and cannot be interrupted, so it must end within a second or so.
 _SHORT_WIDTH, _SHORT_LENGTH = 1024, 1_000_000  # entries of the state, and those times the steps
-_NEXT_PART = 2**30  # added to the numbers of the Brownian motions of each further part of a step
-# By the number of step sizes, coarsest first: the weights that extrapolate, and those that give
-# the term in h² which that removes from a run at h/2.
-_LIMIT = {2: (-1 / 3, 4 / 3), 3: (1 / 3, -2, 8 / 3)}
-_SECOND_ORDER = {2: (-1 / 3, 1 / 3), 3: (2 / 3, -2, 4 / 3)}
 
 
 class RenormalisedPath(NamedTuple):
@@ -85,31 +82,21 @@ class LyapunovKernel(AbstractPathKernel):
         return self.structure.weak_order < 2
 
     @property
-    def _parts(self) -> tuple[int, ...]:
-        """Into how many each level cuts a step."""
-        return (1, 2, 4) if self._first_order else (1, 2)
-
-    @property
     def draws(self) -> Draws:
-        """The model's own, for each part of the finest level."""
-        one, parts = step_draws(self.structure), self._parts[-1]
-        pairs = tuple(pair + part * _NEXT_PART for part in range(parts) for pair in one.pairs)
-        return Draws(pairs, parts * one.width)
+        return coupled_draws(self.structure)
 
-    def _size(self, x: State, at: State) -> Scalar:
+    def size(self, x: State, at: State) -> Scalar:
         """The norm of the infected if `x` is `at`, and else its slope there towards `x`."""
         weights = self.weights
         if self._first_order:
             weights = {name: jnp.where(at[name] < 0, -w, w) for name, w in weights.items()}
         return sum(total(weight * x[name]) for name, weight in weights.items())[0]  # pyright: ignore[reportIndexIssue]
 
-    def _rescaled(self, y: State, size: Scalar) -> State:
+    def rescaled(self, y: State, size: Scalar) -> State:
         shrink = 1 / size
         return y | {name: y[name] * shrink for name in self.weights}
 
-    def _substep(
-        self, t: Scalar, h: Scalar, y: State, drawn: Drawn
-    ) -> tuple[State, Scalar, Scalar]:
+    def substep(self, t: Scalar, h: Scalar, y: State, drawn: Drawn) -> tuple[State, Scalar, Scalar]:
         """The new state, the martingale part of the infected's log growth, and the population's
         log growth less its own."""
         dynamics = self.stepper.dynamics.given(drawn.middle or {})
@@ -118,7 +105,7 @@ class LyapunovKernel(AbstractPathKernel):
             for name, log in jumped.logs.items():
                 noise_part[name] += y[name] * (log - jumped.means[name])
         martingale, new = (
-            self._size(noise_part, y) / self._size(y, y),
+            self.size(noise_part, y) / self.size(y, y),
             self.stepper.take(t, h, y, None, drawn)[0],
         )
         if self.totals is None:
@@ -130,22 +117,13 @@ class LyapunovKernel(AbstractPathKernel):
     def _advance(
         self, t: Scalar, h: Scalar, level: RenormalisedPath, increments: list[Drawn]
     ) -> RenormalisedPath:
-        def substep(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
-            y, martingale, population = self._substep(t + inputs[0] * h, h, carry[0], inputs[1])
-            return (y, carry[1] + martingale, carry[2] + population), None
+        def substep(t: Scalar, h: Scalar, carry: tuple, drawn: Drawn) -> tuple:
+            y, martingale, population = self.substep(t, h, carry[0], drawn)
+            return y, carry[1] + martingale, carry[2] + population
 
-        h, carry = h / len(increments), (level.y, jnp.zeros_like(t), jnp.zeros_like(t))
-        if (
-            self._first_order and increments[1:] and for_xla_on_a_cpu()
-        ):  # seven such steps written out would compile slowly
-            numbers = jnp.arange(len(increments), dtype=h.dtype)
-            stacked = jax.tree.map(lambda *x: jnp.stack(x), *increments)
-            carry = jax.lax.scan(substep, carry, (numbers, stacked))[0]
-        else:
-            for inputs in enumerate(increments):
-                carry = substep(carry, inputs)[0]
-        y, martingale, population = carry
-        size = self._size(y, y)
+        carry = level.y, jnp.zeros_like(t), jnp.zeros_like(t)
+        y, martingale, population = through_parts(self.structure, substep, t, h, carry, increments)
+        size = self.size(y, y)
         gains = {"number": jnp.log(size) - martingale}
         gains["fraction"] = gains["number"] - population
         gains = {name: gains[name] + kahan_error for name, kahan_error in level.kahan_error.items()}
@@ -153,27 +131,20 @@ class LyapunovKernel(AbstractPathKernel):
         kahan_error = {
             name: gain - (growth[name] - level.growth[name]) for name, gain in gains.items()
         }
-        return RenormalisedPath(self._rescaled(y, size), growth, kahan_error)
+        return RenormalisedPath(self.rescaled(y, size), growth, kahan_error)
 
     def start(self, t: Scalar, h: Scalar, y: State) -> tuple[RenormalisedPath, ...]:
         names = ["number"] if self.totals is None else ["number", "fraction"]
         zeros = dict.fromkeys(names, jnp.zeros_like(t))
-        return (RenormalisedPath(self._rescaled(y, self._size(y, y)), zeros, zeros),) * len(
-            self._parts
+        return (RenormalisedPath(self.rescaled(y, self.size(y, y)), zeros, zeros),) * len(
+            level_parts(self.structure)
         )
 
     def step(
         self, t: Scalar, h: Scalar, state: tuple[RenormalisedPath, ...], dw: Float[Array, " width"]
     ) -> tuple[RenormalisedPath, ...]:
-        count, levels = self._parts[-1], []
-        parts = jnp.split(dw / math.sqrt(count), count)
-        increments = draw(self.stepper.dynamics, t, h / count, state[-1].y, parts)
-        for level in state[::-1]:
-            levels.append(self._advance(t, h, level, increments))
-            increments = [
-                a.then(b) for a, b in zip(increments[::2], increments[1::2], strict=False)
-            ]
-        return tuple(levels[::-1])
+        levels = coupled_increments(self.stepper.dynamics, t, h, state[-1].y, dw)
+        return tuple(self._advance(t, h, *pair) for pair in zip(state, levels, strict=True))
 
     def report(self, t: Scalar, state: tuple[RenormalisedPath, ...]) -> Report:
         return {
@@ -213,16 +184,15 @@ def _richardson_estimate(growth: Report, half: Scalar, numpy: Any = jnp) -> Meas
     def stderr(x: Array) -> Scalar:
         return numpy.std(detach(x), ddof=1) / math.sqrt(len(x))
 
-    def combined(name: str, weights: dict[int, tuple[float, ...]]) -> Float[Array, "paths 2"]:
-        rates = numpy.diff(growth[name][:, 1:], axis=1) / half
-        return sum(w * rates[..., k] for k, w in enumerate(weights[rates.shape[-1]]))  # pyright: ignore[reportReturnType]
+    def rates(name: str) -> Float[Array, "paths 2 levels"]:
+        return numpy.diff(growth[name][:, 1:], axis=1) / half
 
-    halves = combined("number", _LIMIT)
+    halves = extrapolated(rates("number"))
     by_path, change = halves.mean(1), detach(halves[:, 1] - halves[:, 0])
     gap = numpy.abs(change.mean())
     trend = numpy.where(gap > SIGNIFICANT * stderr(change), gap, 0)
-    step_bias = detach(numpy.abs(combined("number", _SECOND_ORDER).mean()))
-    fraction = combined("fraction", _LIMIT).mean(1) if "fraction" in growth else by_path
+    step_bias = detach(numpy.abs(second_order_term(rates("number")).mean()))
+    fraction = extrapolated(rates("fraction")).mean(1) if "fraction" in growth else by_path
     return Measurement(
         by_path, stderr(by_path), step_bias, trend, fraction.mean(), stderr(fraction)
     )

@@ -24,6 +24,7 @@ from epijax.theory._disease_free import DiseaseFree, unravel_mask
 from epijax.theory._perron import perron_root, reach, shifted_to_non_negative
 
 ALONE = 1 - 1e-4  # the share of a conserved total from which one entry is all of it
+_STEEPER = 1.001  # than in proportion, by more than rounding
 
 
 def jump_variances(linear: Dynamics, t: Scalar, y: State) -> State:
@@ -115,8 +116,8 @@ def relaxation(
     slowest = jnp.where(slowest > jnp.maximum(1e-6 * own, _tolerance(flat) * shift), slowest, own)
     relaxation_time = jnp.where(noisy & matters.any(), 1 / slowest, 0)
     bounded = ravel_pytree({name: free.held[name] for name in others})[0]
-    # Noise that rises faster than its compartment has a thinner tail than its slope suggests.
-    tail = jnp.minimum(multiplicative, variance)
+    # Noise that rises faster than its compartment leaves a tail thin enough for a variance.
+    tail = jnp.where(multiplicative > _STEEPER * variance, 0, multiplicative)
     if linear.structure.stratonovich or linear.structure.jumps:
         added = _added_growth(linear, t, y)
         tail += 2 * jnp.where(matters, ravel_pytree({n: added[n] for n in others})[0], 0)

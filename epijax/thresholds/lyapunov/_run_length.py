@@ -54,7 +54,10 @@ class Shortcoming(enum.Enum):
     COARSE = "its step is too coarse", "give a smaller dt"
     UNRESOLVED = "its step cannot see how the rates change in a cycle", "leave dt out"
     SHORT = "the run had not forgotten its start", "give a longer duration"
-    NOISY = "its standard error is above the precision asked for", "give more paths"
+    NOISY = (
+        "its standard error is above the precision",
+        "ask for less, or in Python give more paths",
+    )
 
 
 def _run_length(

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from epijax.core._checks import check_range
 from epijax.core._errors import InputError, error_context, warn
 from epijax.core._tracing import detach, float_type, has_tracer, is_eager
 from epijax.models._dynamics import Dynamics
@@ -116,7 +117,7 @@ class ThresholdObjective:
             theorem(model, bound)
         knobs = tuple(Knob.parse(text, parameters(model)) for text, _ in ranges)
         check_apart(knobs, parameters(model))
-        low, high = np.array([_interval(*entry) for entry in ranges]).T
+        low, high = np.array([check_range(*entry) for entry in ranges]).T
         return ThresholdObjective(model, initial, knobs, low, high, bound or GROWTH_RATE, key)
 
     @property
@@ -319,15 +320,3 @@ class ThresholdObjective:
 def warn_of(doubts: Sequence[str]) -> None:
     for doubt in dict.fromkeys(doubts):
         warn(doubt)
-
-
-def _interval(knob: str, ends: Sequence[float]) -> tuple[float, float]:
-    try:
-        low, high = (float(end) for end in ends)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not -np.inf < low < high < np.inf:
-        raise InputError(
-            f"The range of {knob} must be two numbers, the lower first, not {ends!r:.60}."
-        )
-    return low, high

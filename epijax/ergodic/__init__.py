@@ -1,0 +1,1 @@
+"""The stationary distribution: its estimate, its Gaussian approximation, and sweeps of it."""

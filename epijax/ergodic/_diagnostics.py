@@ -1,0 +1,110 @@
+"""Whether a run has settled, and whether its moments are finite. The tests are our own.
+
+An entry has settled if the paths from each start have the same mean, the run's two halves have too, and
+each path has seen much of the range: the variance of the paths' means is a small share of the whole.
+
+A tail P(X > x) ∝ x^−α has no moments from α on. α is estimated from the largest samples (Hill 1975),
+
+    1/α = mean of log(X/u) over those above u,
+
+with a standard error from the independent paths. A tail that steepens with u is not such a tail.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from epijax.ergodic._samples import Samples
+from epijax.theory._balance import Marks, Point
+
+_FALSE_ALARMS = 1e-4  # the chance that a settled run fails a test
+_MATTERS = 0.5  # of the precision: a smaller difference is none
+_MIXED = 0.2  # the paths' means' share of the variance, which is so after 10 correlation times
+VANISHED = 1e-12  # of the largest initial compartment
+_STILL = 1e-5  # the relative spread along a path that has come to rest
+_TAIL_SHARES = (0.02, 0.002)  # of the samples: for the steepening, and for α
+_STEEPENS = 1.5
+_FEWEST_IN_A_TAIL = 50
+
+
+class Findings(NamedTuple):
+    """By entry."""
+
+    scale: Point  # the mean of its size
+    vanishes: Marks
+    apart: Marks  # the starts disagree
+    drifts: Marks  # the halves disagree
+    slow: Marks  # the paths have not mixed
+    still: Marks
+
+    @property
+    def unsettled(self) -> Marks:
+        return self.apart | self.drifts | self.slow
+
+
+def _differs(parts: list[np.ndarray], tests: int, least: Point) -> Marks:
+    """Whether any part, by path, has a mean that is not 0."""
+    found = np.zeros(len(least), bool)
+    for part in parts:
+        mean, count = np.abs(part.mean(0)), len(part)
+        limit = -scipy.special.stdtrit(count - 1, _FALSE_ALARMS / tests / 2) if count > 1 else 0
+        error = part.std(0, ddof=1) / np.sqrt(count) if count > 1 else 0
+        found |= (mean > limit * error) & (mean > least)
+    return found
+
+
+def _starts_differ(means: np.ndarray, start: np.ndarray, least: Point) -> Marks:
+    """By the analysis of variance, whose pooled error is not misled by a skewed law."""
+    groups = [means[start == k] for k in np.unique(start)]
+    centres, spare = np.array([x.mean(0) for x in groups]), len(means) - len(groups)
+    wide = np.ptp(centres, axis=0) > least
+    if len(groups) < 2 or not spare:
+        return wide
+    between = sum(len(x) * (x.mean(0) - means.mean(0)) ** 2 for x in groups) / (len(groups) - 1)
+    within = sum(len(x) * x.var(0) for x in groups) / spare
+    limit = scipy.special.fdtri(len(groups) - 1, spare, 1 - _FALSE_ALARMS / len(least))
+    return wide & (between > limit * within)
+
+
+def examine(samples: Samples, sizes: Point, counters: Marks, precision: float) -> Findings:
+    states, averages = (np.asarray(x[..., -1], float) for x in (samples.states, samples.averages))
+    scale, half = np.abs(averages).mean((0, 1)), averages.shape[1] // 2
+    early, late = averages[:, :half].mean(1), averages[:, half:].mean(1)
+    vanishes = np.abs(late).mean(0) < VANISHED * sizes
+    least, watched = _MATTERS * precision * scale, ~vanishes & ~counters
+    start, means = np.asarray(samples.start), (early + late) / 2
+    changes = [late - early, *((late - early)[start == k] for k in np.unique(start))]
+    # What a cycle does by itself is no mixing.
+    cycles = states.reshape(len(states), -1, samples.phases, len(scale))
+    variance, along = cycles.var((0, 1)).mean(0), cycles.var(1).mean((0, 1))
+    within = np.mean([means[start == k].var(0) for k in np.unique(start)], 0)
+    return Findings(
+        scale,
+        vanishes & ~counters,
+        watched & _starts_differ(means, start, least),
+        watched & _differs(changes, len(changes) * len(scale), least),
+        watched & (within > _MIXED * np.minimum(variance, within + along)) & (within > least**2),
+        along <= (_STILL * scale) ** 2,
+    )
+
+
+def _hill(x: np.ndarray, share: float) -> tuple[Point, Point]:
+    level = np.quantile(x, 1 - share, axis=(0, 1))
+    logs = np.log(np.where(x > level, x / level, 1)).sum(1)
+    counts = (x > level).sum(1)
+    inverse = logs.sum(0) / counts.sum(0)
+    error = np.sqrt(np.sum((logs - inverse * counts) ** 2, 0)) / counts.sum(0)
+    return 1 / inverse, np.maximum(error, inverse / np.sqrt((counts > 0).sum(0))) / inverse**2
+
+
+def tail_indices(samples: Samples) -> tuple[Point, Point]:
+    """α and its standard error. It is infinite where no power law is seen."""
+    x = np.abs(np.asarray(samples.states[..., -1], float))
+    least = _FEWEST_IN_A_TAIL / (x.shape[0] * x.shape[1])
+    if least > _TAIL_SHARES[0] / 2:
+        return np.full(x.shape[2], np.inf), np.zeros(x.shape[2])
+    with np.errstate(all="ignore"):
+        (nearer, _), (index, error) = (_hill(x, max(share, least)) for share in _TAIL_SHARES)
+        power = np.isfinite(index) & (index < _STEEPENS * nearer)
+    return np.where(power, index, np.inf), np.where(power, error, 0)
