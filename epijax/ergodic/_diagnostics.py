@@ -71,7 +71,7 @@ def examine(samples: Samples, sizes: Point, counters: Marks, precision: float) -
     states, averages = (np.asarray(x[..., -1], float) for x in (samples.states, samples.averages))
     scale, half = np.abs(averages).mean((0, 1)), averages.shape[1] // 2
     early, late = averages[:, :half].mean(1), averages[:, half:].mean(1)
-    vanishes = np.abs(late).mean(0) < VANISHED * sizes
+    vanishes = np.abs(samples.averages[:, half:]).mean((0, 1)).max(-1) < VANISHED * sizes
     least, watched = _MATTERS * precision * scale, ~vanishes & ~counters
     start, means = np.asarray(samples.start), (early + late) / 2
     changes = [late - early, *((late - early)[start == k] for k in np.unique(start))]

@@ -8,6 +8,7 @@ so choosing when to stop does not bias the last.
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -86,20 +87,23 @@ def fit_length(
         request.burn_in or burn_in,
         request.duration or duration,
     )
-    room = _MOST_VALUES // (request.paths * entries * 6)
+    room, stride = _MOST_VALUES // (request.paths * entries * 6), 1
     if clock.period is None:
         rows = int(np.clip(room, _FEWEST_ROWS, _MOST_ROWS)) // 2 * 2
         burn, spacing = (math.ceil(x / dt - 1e-6) for x in (burn_in, duration / rows))
     else:
-        # Samples that are so many cycles and one phase apart fall on each phase in turn.
         phases = request.phases
         rows = 2 * phases * max(min(room, _MOST_SAMPLES_OF_PHASES) // (2 * phases), 1)
         each = math.ceil(max(clock.period / dt, _STEPS_TO_A_CYCLE) / phases - 1e-6)
-        dt, skipped = clock.period / (phases * each), duration / rows / clock.period - 1 / phases
-        burn = phases * each * math.ceil(burn_in / clock.period - 1e-6)
-        apart = 1 + phases * max(math.ceil(skipped - 1e-6), 0)
-        spacing = each * apart
-    length = Length(clock.begin, dt, max(burn, 1), max(spacing, 1), rows)
+        dt, burn = (
+            clock.period / (phases * each),
+            phases * each * math.ceil(burn_in / clock.period - 1e-6),
+        )
+        # So many phases apart, with no factor in common with their number, samples fall on each in turn.
+        least = max(math.ceil(duration / rows / (each * dt) - 1e-6), 1)
+        stride = next(n for n in itertools.count(least) if math.gcd(n, phases) == 1)
+        spacing = each * stride
+    length = Length(clock.begin, dt, max(burn, 1), max(spacing, 1), rows, stride)
     if length.steps > MAX_STEPS:
         raise InputError(
             f"A step of {dt:g} over a time of {length.steps * dt:.3g} makes {length.steps:.3g} steps; the "

@@ -42,6 +42,7 @@ class Length(NamedTuple):
     burn: int
     spacing: int
     rows: int
+    stride: int  # the phases of a cycle from one sample to the next
 
     @property
     def steps(self) -> int:
@@ -64,7 +65,7 @@ def without_chance(by_path: Any) -> Any:
 
 
 class Samples(eqx.Module):
-    """Row k is at the end of interval k, and on phase (k + 1) modulo `phases`."""
+    """Row k of `states` is on phase (k + 1) modulo `phases`."""
 
     states: Float[Array, "paths rows entries levels"]
     averages: Float[Array, "paths rows entries levels"]  # over each interval
@@ -165,5 +166,7 @@ def sample(
         )
         averages = jnp.moveaxis(scored, -1, 0)
     numbers = np.arange(paths) % next(iter(kernel.starts.values())).shape[1]
-    found = Samples(states[:, 2:], averages, numbers, phases)  # pyright: ignore[reportArgumentType]
+    rows = np.arange(length.rows)
+    in_order = np.lexsort((((rows + 1) * length.stride - 1) % phases, rows // phases))
+    found = Samples(states[:, 2 + in_order], averages, numbers, phases)  # pyright: ignore[reportArgumentType]
     return found, numpy.asarray(failed) | negative, ensemble.tile.layout.fused

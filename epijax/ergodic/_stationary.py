@@ -429,7 +429,7 @@ def stationary(
         >>> scenario = ej.load_scenario("sis")
         >>> law = ej.stationary(scenario.model, scenario.initial, key=jax.random.key(0))
         >>> law.settled, round(float(law.mean("I").value[0]), -1)
-        (True, 570.0)
+        (True, 580.0)
     """
     check_key(key)
     request = checked_request(precision, dt, burn_in, duration, paths, phases)

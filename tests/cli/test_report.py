@@ -81,9 +81,8 @@ def checked(html, *computed):
 
 
 def uncomputed(scenario, reason="Not here.", warnings=(), **more):
-    parts = dict.fromkeys(
-        ("analysis", "paths", "distributions", "phase", "fit", "forecast"), {"why": reason}
-    )  # noqa: RUF024
+    names = "analysis", "paths", "distributions", "phase", "fit", "forecast"
+    parts = {name: {"why": reason} for name in names}
     parts |= {"model": model_section(scenario), "verdict": _sections._verdict(parts["analysis"])}
     return page(scenario, parts | more, warnings, f"epijax report {scenario.name}", 0)
 
