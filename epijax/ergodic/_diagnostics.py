@@ -1,7 +1,8 @@
 """Whether a run has settled, and whether its moments are finite. The tests are our own.
 
 An entry has settled if the paths from each start have the same mean, the run's two halves have too, and
-each path has seen much of the range: the variance of the paths' means is a small share of the whole.
+each path has seen much of the range: the variance of the paths' means is a small share of the whole. That
+must hold for its logarithm too, since one path that far outgrows the rest hides any difference in means.
 
 A tail P(X > x) ∝ x^−α has no moments from α on. α is estimated from the largest samples (Hill 1975),
 
@@ -22,6 +23,7 @@ _FALSE_ALARMS = 1e-4  # the chance that a settled run fails a test
 _MATTERS = 0.5  # of the precision: a smaller difference is none
 _MIXED = 0.2  # the paths' means' share of the variance, which is so after 10 correlation times
 VANISHED = 1e-12  # of the largest initial compartment
+_LOW = 1e-3  # of an entry's mean
 _STILL = 1e-5  # the relative spread along a path that has come to rest
 _TAIL_SHARES = (0.02, 0.002)  # of the samples: for the steepening, and for α
 _STEEPENS = 1.5
@@ -67,25 +69,33 @@ def _starts_differ(means: np.ndarray, start: np.ndarray, least: Point) -> Marks:
     return wide & (between > limit * within)
 
 
+def _tests(states: np.ndarray, averages: np.ndarray, samples: Samples, least: Point) -> list[Marks]:
+    """Whether the starts disagree, the halves do, and the paths have not mixed."""
+    start, (early, late) = np.asarray(samples.start), (x.mean(1) for x in np.split(averages, 2, 1))
+    means, changes = (early + late) / 2, late - early
+    parts = [changes, *(changes[start == k] for k in np.unique(start))]
+    # What a cycle does by itself is no mixing.
+    along = states.reshape(len(states), -1, samples.phases, len(least)).var(1).mean((0, 1))
+    between = np.mean([means[start == k].var(0) for k in np.unique(start)], 0)
+    return [
+        _starts_differ(means, start, least),
+        _differs(parts, len(parts) * len(least), least),
+        (between > _MIXED * (between + along)) & (between > least**2),
+    ]
+
+
 def examine(samples: Samples, sizes: Point, counters: Marks, precision: float) -> Findings:
     states, averages = (np.asarray(x[..., -1], float) for x in (samples.states, samples.averages))
     scale, half = np.abs(averages).mean((0, 1)), averages.shape[1] // 2
-    early, late = averages[:, :half].mean(1), averages[:, half:].mean(1)
     vanishes = np.abs(samples.averages[:, half:]).mean((0, 1)).max(-1) < VANISHED * sizes
-    least, watched = _MATTERS * precision * scale, ~vanishes & ~counters
-    start, means = np.asarray(samples.start), (early + late) / 2
-    changes = [late - early, *((late - early)[start == k] for k in np.unique(start))]
-    # What a cycle does by itself is no mixing.
+    plain = _tests(states, averages, samples, _MATTERS * precision * scale)
+    # What lies far below the mean is of no account in it.
+    logs = (np.log(np.abs(x) + _LOW * np.minimum(scale, sizes)) for x in (states, averages))
+    logarithmic = _tests(*logs, samples, np.full(len(scale), _MATTERS * precision))
+    failed = [(a | b) & ~vanishes & ~counters for a, b in zip(plain, logarithmic, strict=True)]
     cycles = states.reshape(len(states), -1, samples.phases, len(scale))
-    variance, along = cycles.var((0, 1)).mean(0), cycles.var(1).mean((0, 1))
-    within = np.mean([means[start == k].var(0) for k in np.unique(start)], 0)
     return Findings(
-        scale,
-        vanishes & ~counters,
-        watched & _starts_differ(means, start, least),
-        watched & _differs(changes, len(changes) * len(scale), least),
-        watched & (within > _MIXED * np.minimum(variance, within + along)) & (within > least**2),
-        along <= (_STILL * scale) ** 2,
+        scale, vanishes & ~counters, *failed, cycles.var(1).mean((0, 1)) <= (_STILL * scale) ** 2
     )
 
 

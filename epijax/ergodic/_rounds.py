@@ -103,7 +103,7 @@ def fit_length(
         least = max(math.ceil(duration / rows / (each * dt) - 1e-6), 1)
         stride = next(n for n in itertools.count(least) if math.gcd(n, phases) == 1)
         spacing = each * stride
-    length = Length(clock.begin, dt, max(burn, 1), max(spacing, 1), rows, stride)
+    length = Length(clock.begin, float(dt), max(burn, 1), max(spacing, 1), rows, stride)
     if length.steps > MAX_STEPS:
         raise InputError(
             f"A step of {dt:g} over a time of {length.steps * dt:.3g} makes {length.steps:.3g} steps; the "
@@ -229,5 +229,7 @@ class Rounds:
                 and not 1.2 * last.length.steps < length.steps < 2 * self._affordable
             ):
                 break
-            last = self._run(length) or last
+            if (found := self._run(length)) is None:
+                return last._replace(failed=request.paths // 2)
+            last = found
         return last

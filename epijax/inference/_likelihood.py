@@ -19,6 +19,7 @@ from epijax.core._figures import draw
 from epijax.core._tracing import detach, has_tracer, to_python_scalar
 from epijax.inference._problem import Problem
 from epijax.inference.likelihoods._base import AbstractLikelihood, FilterOutput
+from epijax.inference.likelihoods._kinds import GAUSSIAN
 from epijax.inference.observations._alignment import rows_at
 from epijax.inference.observations._spans import Span
 from epijax.runtime._xla import jit_unoptimised
@@ -55,6 +56,7 @@ class Likelihood(eqx.Module):
     _dt: Float[Array, ""]
     spans: tuple[Span, ...] = eqx.field(static=True, default=())
     kernel: str = eqx.field(static=True, default="xla")
+    likelihood: str = eqx.field(static=True, default="particle")  # which one it is
 
     @property
     def dt(self) -> Any:
@@ -76,6 +78,7 @@ class Likelihood(eqx.Module):
         if has_tracer(self) or self.value.ndim:
             return f"Likelihood(value={self.value}, stderr={self.stderr})"
         runs = f"; {self.replicates} runs of {self.particles:,} particles" * (self.replicates > 1)
+        runs += "; Gaussian approximation" * (self.likelihood == GAUSSIAN)
         return f"Likelihood({estimate(self.value, self.stderr)}{runs}; dt={self.dt:g})"
 
 

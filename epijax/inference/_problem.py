@@ -11,10 +11,10 @@ import jax.numpy as jnp
 
 from epijax.core._calendar import Calendar
 from epijax.core._checks import as_array, check_count, check_positive
-from epijax.core._errors import InputError, error_context
+from epijax.core._errors import InputError, error_context, unknown
 from epijax.core._tracing import concrete_or_none, float_type
 from epijax.inference.likelihoods._base import AbstractLikelihood, Evaluated, Options
-from epijax.inference.likelihoods._kinds import LIKELIHOODS
+from epijax.inference.likelihoods._kinds import GUIDED, LIKELIHOODS, NAMED_LIKELIHOODS, PARTICLE
 from epijax.inference.observations._alignment import AlignedSeries, Column, align
 from epijax.models._dynamics import Dynamics
 from epijax.models._knobs import ModelInstance
@@ -22,7 +22,7 @@ from epijax.models._model import AbstractModel
 from epijax.models._parameters import Values
 from epijax.models._schedules import check_covered
 from epijax.models._structure import Structure
-from epijax.models.observations._observe import Observe, check_observations
+from epijax.models.observations._observe import EXACT, Observe, check_observations
 from epijax.solve._default_step import default_step
 from epijax.solve.schemes._stepper import Method, solver_for
 
@@ -47,11 +47,28 @@ class Problem:
     groups: tuple[str, ...] | None
     kind: type[AbstractLikelihood]
     generator: str = "threefry"
+    named: str | None = None  # the likelihood, if one was asked for
 
     @property
     def random(self) -> bool:
         """Whether the likelihood is a Monte Carlo estimate."""
         return self.kind.is_random(self.structure)
+
+    @property
+    def likelihood_name(self) -> str:
+        return self.named or (PARTICLE if self.kind.takes_steps else EXACT)
+
+    def using(self, name: str | None) -> "Problem":
+        """With the likelihood of that name, if one is given."""
+        if name is None or name == self.likelihood_name:
+            return self
+        if not isinstance(name, str) or name not in NAMED_LIKELIHOODS:
+            raise unknown("likelihood", name, NAMED_LIKELIHOODS)
+        if not self.kind.takes_steps:
+            raise InputError(
+                f"Exact data have a likelihood of their own. Leave out the likelihood {name}."
+            )
+        return dataclasses.replace(self, kind=NAMED_LIKELIHOODS[name], named=name)
 
     def labels(self, name: str, size: int, series: int) -> Sequence[str]:
         """Of the groups of a column or a compartment."""
@@ -74,7 +91,15 @@ class Problem:
         return jnp.stack(steps).min() if concrete_or_none(steps[0]) is None else float(min(steps))
 
     def likelihoods(self, particles: int, dt: Any, discount: Any = 1.0) -> list[AbstractLikelihood]:
-        options = Options(self.structure, self.solver, self.generator, particles, dt, discount)
+        options = Options(
+            self.structure,
+            self.solver,
+            self.generator,
+            particles,
+            dt,
+            discount,
+            self.named == GUIDED,
+        )
         return [self.kind.of(*pair, options) for pair in zip(self.records, self.cases, strict=True)]
 
     def evaluated(self, series: int, case: ModelInstance) -> Evaluated:

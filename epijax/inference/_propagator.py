@@ -6,16 +6,20 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from epijax.core._tracing import is_eager
+from epijax.inference.kalman._filter import Kalman
+from epijax.inference.kalman._guide import Guide, GuidedKernel
 from epijax.inference.likelihoods._base import Options
 from epijax.inference.observations._alignment import AlignedObservation
 from epijax.models._dynamics import Dynamics
 from epijax.models._knobs import ModelInstance
 from epijax.models._structure import Structure
-from epijax.runtime.checkpoint._schema import stored_as
+from epijax.runtime._xla import jit_quickly
+from epijax.runtime.checkpoint._schema import stored_as, stored_if_set
 from epijax.solve._path_kernel import PathKernel
 from epijax.solve.engine._choice import is_fused
 from epijax.solve.engine._grid import Grid, PlannedGrid
@@ -26,6 +30,7 @@ from epijax.solve.schemes._stepper import Stepper
 _LONGER_BLOCKS = 4  # than a simulation's, which pay since each block must allow for resampling
 
 Observed = Sequence[AlignedObservation]
+_guide = jit_quickly(Guide.of)
 
 
 def _path_kernel(options: Any, case: ModelInstance, cells: Observed, begin: Any) -> PathKernel:
@@ -42,6 +47,7 @@ def _has_one_motion(structure: Structure) -> bool:
 
 
 @stored_as("propagator", "grid solver structure size generator")
+@stored_if_set("kalman")
 class Propagator(eqx.Module):
     grid: Grid
     solver: diffrax.AbstractSolver
@@ -49,20 +55,37 @@ class Propagator(eqx.Module):
     structure: Structure = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
     generator: str = eqx.field(static=True)
+    kalman: Kalman | None = None  # which guides the particles
 
     @staticmethod
     def of(
-        options: Options, case: ModelInstance, cells: Observed, steps: PlannedGrid
+        options: Options,
+        case: ModelInstance,
+        cells: Observed,
+        steps: PlannedGrid,
+        kalman: Kalman | None = None,
     ) -> "Propagator":
         """For cases such as this one."""
         structure, solver, generator, size, *_ = options
         kernel = _path_kernel(options, case, cells, np.zeros((), steps.grid.times.dtype))
-        rows = 1 if _has_one_motion(structure) else None
+        if kalman is not None:
+            shapes = _guide(kalman, case, shapes_only=True)
+            kernel = GuidedKernel(
+                kernel, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+            )
+        rows = 1 if _has_one_motion(structure) and kalman is None else None
         fused = is_fused(kernel, not is_eager((case, steps.grid)), rows)
         layout, blocks = cut_into_blocks(
             steps, size, size * kernel.draws.width // _LONGER_BLOCKS, True, fused
         )
-        return Propagator(steps.grid, solver, blocks, structure, layout, generator)
+        return Propagator(steps.grid, solver, blocks, structure, layout, generator, kalman)
+
+    def until(self, row: int) -> "Propagator":
+        """One that stops at that time of its grid."""
+        blocks = np.sum(-(-np.asarray(self.grid.counts)[:row] // self.layout.block))
+        return dataclasses.replace(
+            self, blocks=np.asarray(blocks, np.int32), layout=self.layout._replace(ragged=True)
+        )
 
     @property
     def size(self) -> int:
@@ -70,5 +93,9 @@ class Propagator(eqx.Module):
 
     def tile(self, case: ModelInstance, cells: Observed, key: PRNGKeyArray, keep: Keep) -> Tile:
         kernel = _path_kernel(self, case, cells, self.grid.times[0])
+        if self.kalman is not None:
+            return Tile.of(
+                GuidedKernel(kernel, _guide(self.kalman, case)), self.grid, key, self.layout, keep
+            )
         tile = Tile.of(kernel, self.grid, key, self.layout, keep)
         return dataclasses.replace(tile, share_normal_pairs=_has_one_motion(self.structure))

@@ -88,6 +88,7 @@ class ObserveSection(Section):
 
 class FitSection(Section):
     free: list[str]
+    likelihood: Literal["particle", "guided", "gaussian"] | None = None
     separate: list[str] = Field(default_factory=list)
     bounds: dict[str, list[float]] = Field(default_factory=dict)
     priors: dict[str, dict[str, Any]] = Field(default_factory=dict)

@@ -57,9 +57,9 @@ def _faces(balance: Balance) -> Marks:
         itertools.combinations(active, size) for size in range(2, len(active) + 1)
     )
     joined = [np.any(parts, 0) for parts in itertools.islice(unions, 4 * _MOST_FACES)]
-    faces = np.vstack(
-        [active, _trimmed(balance, balance.closure(np.array(joined)))] if joined else [active]
-    )
+    # Nothing moves in a closed population without infection, but its totals may fix the state.
+    joined.append(~balance.infected)
+    faces = np.vstack([active, _trimmed(balance, balance.closure(np.array(joined)))])
     faces = faces[np.sort(np.unique(faces, axis=0, return_index=True)[1])]
     # The widest comes first, so that no limit on their number leaves it out.
     widest = np.argsort(faces.sum(1) < faces.sum(1).max(initial=0), kind="stable")

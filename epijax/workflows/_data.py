@@ -157,6 +157,7 @@ def problem_of(
     start: datetime.date | str | None = None,
     time_unit: str | None = None,
     generator: str | None = None,
+    likelihood: str | None = None,
 ) -> tuple[Problem, Document | None]:
     """Without its data yet, and with the scenario's document. Arguments overrule the scenario."""
     groups = document = None
@@ -166,6 +167,7 @@ def problem_of(
         start, time_unit = start or scenario.start, time_unit or scenario.time_unit
         dt, method = document.simulate.dt if dt is None else dt, method or document.simulate.method
         generator = generator or document.simulate.generator
+        likelihood = likelihood or (document.fit and document.fit.likelihood)
         if observe is None:
             observe = scenario.observe
         else:
@@ -176,7 +178,7 @@ def problem_of(
         )
     except ValueError:
         raise InputError(f"start must be a date such as 2020-03-01, not {start!r:.60}.") from None
-    problem = build_problem(model, initial, observe, dt, method, calendar, groups)
+    problem = build_problem(model, initial, observe, dt, method, calendar, groups).using(likelihood)
     return dataclasses.replace(
         problem, generator=check_generator(generator or problem.generator)
     ), document

@@ -73,6 +73,7 @@ def log_likelihood(
     start: datetime.date | str | None = None,
     time_unit: str | None = None,
     generator: str | None = None,
+    likelihood: str | None = None,
 ) -> Likelihood:
     """The log-likelihood of `data`, by a particle filter or, for exact data, by transitions.
 
@@ -89,6 +90,8 @@ def log_likelihood(
             derivatives always take 1.
         start, time_unit: for data with dates, the date of time 0 and a unit such as "day".
         generator: "threefry", or "fast" for cheaper random numbers.
+        likelihood: "particle", the bootstrap filter; "guided", one that needs far fewer particles for
+            large counts; or "gaussian", a Kalman filter's approximation, which needs no key.
 
     Returns:
         A `Likelihood`, with its `value` and `stderr`, and the part of each time.
@@ -101,7 +104,9 @@ def log_likelihood(
         >>> print(f"{ej.log_likelihood(model, data, **seen).value:.1f}")
         -11.6
     """
-    problem, document = problem_of(model, initial, observe, dt, method, start, time_unit, generator)
+    problem, document = problem_of(
+        model, initial, observe, dt, method, start, time_unit, generator, likelihood
+    )
     problem = with_data(problem, data, document)
     key = jax.random.key(0) if key is None and not problem.random else key
     check_key(key)
@@ -111,14 +116,12 @@ def log_likelihood(
     discount = undiscounted_curvature(check_discount(discount), (problem.cases, problem.records))
     likelihoods, runs = problem.likelihoods(particles, step, discount), []
     if is_eager((problem.cases, likelihoods)):
-        likelihoods = [likelihood.for_values() for likelihood in likelihoods]
+        likelihoods = [own.for_values() for own in likelihoods]
     with progress("Filtering", count * len(likelihoods)) as advance:
-        for index, (likelihood, case) in enumerate(zip(likelihoods, problem.cases, strict=True)):
+        for index, (own, case) in enumerate(zip(likelihoods, problem.cases, strict=True)):
             numbers = np.arange(index * count, (index + 1) * count, dtype=np.uint32)
-            run = _runs(
-                (likelihood, case, key), numbers, batch_size(likelihood.particles, count), advance
-            )
-            conditional = _refusing_curvature(run.conditional, likelihood.kink(case))
+            run = _runs((own, case, key), numbers, batch_size(own.particles, count), advance)
+            conditional = _refusing_curvature(run.conditional, own.kink(case))
             runs.append(run._replace(conditional=conditional))
     found = summarise(runs, likelihoods, rows_with_data(problem))
     if problem.random and count == 1:  # one run cannot show its own error
@@ -129,4 +132,8 @@ def log_likelihood(
             dataclasses.replace(problem, records=detach(problem.records)), *fixed
         ):
             warn(doubt)
-    return dataclasses.replace(found, spans=spans(problem.records, problem.cases[0].observe))
+    return dataclasses.replace(
+        found,
+        spans=spans(problem.records, problem.cases[0].observe),
+        likelihood=problem.likelihood_name,
+    )

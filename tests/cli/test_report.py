@@ -101,7 +101,7 @@ def test_the_whole_command(cli, tmp_path):
     found = checked(html, "equilibria", "growth", "paths", "distributions", "phase", "warnings")
     assert re.search(r"I\s*(499\.9|500)", found.text.partition("The stationary distribution")[2])
     assert "The growth rate is 0.2 per day, and R0 is 2." in found.text
-    assert "The population is closed" in found.text and "No boundary crosses" in found.text
+    assert "No boundary crosses" in found.text
     assert result["warnings"] and all(warning in found.text for warning in result["warnings"])
     assert "epijax report sis.toml --set beta=0.4 --vary gamma=1,2" in found.text
     assert len(found.all("img")) == 3 and str(tmp_path) not in html

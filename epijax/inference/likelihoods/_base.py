@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from epijax.core._calendar import Calendar
+from epijax.core._errors import InputError
 from epijax.core._types import Scalar
 from epijax.inference.likelihoods._float32 import error_against_float64
 from epijax.inference.observations._alignment import AlignedSeries
@@ -42,6 +43,14 @@ class FilteredSample(NamedTuple):
     last: dict[str, Float[Array, "groups size"]]  # the state at the `origin`
 
 
+class StateSample(NamedTuple):
+    """Draws of the compartments and the random processes, each with the axes (times, groups, size)."""
+
+    filtered: State  # given the data up to each time
+    smoothed: State  # given all of them
+    log_likelihood: Scalar
+
+
 class Options(NamedTuple):
     """A kind takes those that apply to it."""
 
@@ -51,6 +60,7 @@ class Options(NamedTuple):
     particles: int
     dt: Any
     discount: Any
+    guided: bool = False
 
 
 class Evaluated(NamedTuple):
@@ -67,6 +77,7 @@ class AbstractLikelihood(eqx.Module):
 
     # Whether it runs the model from an initial state in steps of `dt`.
     takes_steps: ClassVar[bool] = True
+    approximate: ClassVar[bool] = False  # in a way that no smaller step mends
     sampled: ClassVar[str] = "filtered mean"  # what `sample` draws, as a figure's legend says it
 
     if TYPE_CHECKING:  # a subclass has each as a field or as a property
@@ -91,6 +102,9 @@ class AbstractLikelihood(eqx.Module):
     ) -> tuple[FilterOutput, FilteredSample]:
         """With `size` draws of the state given the data."""
 
+    def hidden_states(self, case: ModelInstance, key: PRNGKeyArray, size: int) -> StateSample:
+        raise InputError("These data give the whole state, so none of it is hidden.")
+
     @classmethod
     def is_random(cls, structure: Structure) -> bool:
         """Whether it is a Monte Carlo estimate."""
@@ -110,7 +124,7 @@ class AbstractLikelihood(eqx.Module):
 
     def origin(self, series: AlignedSeries, case: ModelInstance) -> tuple[float, State]:
         """The time from which a forecast starts, and a state of the right size to plan it by."""
-        return series.times[-1], case.initial
+        return series.times[-1 if series.last is None else series.last], case.initial
 
     def kink(self, case: ModelInstance) -> str | None:
         """Why automatic differentiation would get its second derivatives wrong, if it would."""

@@ -1,4 +1,4 @@
-"""The bootstrap particle filter (Gordon, Salmond & Smith 1993).
+"""The bootstrap particle filter (Gordon, Salmond & Smith 1993), which `kalman/_guide.py` may guide.
 
 For each time t of the data y, with n particles x:
 
@@ -26,12 +26,16 @@ from epijax.core._calendar import spell_time
 from epijax.core._tracing import float_type
 from epijax.core._types import Scalar
 from epijax.inference._propagator import Propagator
+from epijax.inference.kalman._filter import Kalman
+from epijax.inference.kalman._guide import WEIGHT, GuidedKernel
+from epijax.inference.kalman._smoother import kalman_states
 from epijax.inference.likelihoods._base import (
     AbstractLikelihood,
     Evaluated,
     FilteredSample,
     FilterOutput,
     Options,
+    StateSample,
 )
 from epijax.inference.likelihoods._float32 import error_of_steps
 from epijax.inference.likelihoods._mop_alpha import reweight
@@ -71,6 +75,7 @@ class FilterState(NamedTuple):
     output: FilterOutput
     means: list[Array]  # of each observation, for a few particles at each time
     negative: Float[Array, "times observations"]  # the share of totals that were taken as 0
+    history: tuple[State, Array] | None = None  # at each time, the particles and who was chosen
 
 
 class FilterStep(eqx.Module):
@@ -81,6 +86,7 @@ class FilterStep(eqx.Module):
     offsets: Float[Array, " times"]  # the uniform number behind each resampling
     discount: Scalar | None
     kept: int = eqx.field(static=True)  # particles whose means are recorded
+    remembered: tuple[str, ...] = eqx.field(static=True, default=())  # the entries of the history
 
     @full_precision()
     def log_weight(self, tile: Tile, row: Any, views: list[State]) -> tuple[Scalar, list, Array]:
@@ -105,6 +111,14 @@ class FilterStep(eqx.Module):
             [jnp.broadcast_to(x[:, None], (len(zeros), len(x), self.kept)) for x in means],
             jnp.zeros((len(zeros), len(self.cells)), zeros.dtype),
         )
+        if self.remembered:
+            start = (
+                {name: carry.state.y[name] for name in self.remembered},
+                jnp.arange(size, dtype=jnp.int32),
+            )
+            shared = shared._replace(
+                history=jax.tree.map(lambda x: jnp.repeat(x[None], len(zeros), 0), start)
+            )
         return carry._replace(shared=shared)
 
     def __call__(self, tile: Tile, carry: Carry) -> Carry:
@@ -114,6 +128,10 @@ class FilterStep(eqx.Module):
             paths.y | {name: paths.y[name] + x for name, x in past.items()} for past in carried
         ]
         density, means, negative = jax.vmap(lambda x: self.log_weight(tile, row, x), -1, -1)(views)
+        if isinstance(tile.kernel, GuidedKernel):
+            future = jax.vmap(functools.partial(tile.kernel.guide.log_future, row), -1)(views)
+            density += paths.y[WEIGHT][0] + future
+            paths = paths._replace(y=paths.y | {WEIGHT: -future[None]})
         failed = jax.vmap(tile.kernel.failed, -1)(paths) | ~(density < jnp.inf)
         events = paths.y[SCORE][0] if SCORE in paths.y else None
         weights, conditional, score = reweight(
@@ -136,6 +154,11 @@ class FilterStep(eqx.Module):
         shown = ancestors[spaced(self.kept, len(weights), self.offsets[row])]
         output = FilterOutput(conditional, ess, failed.sum().astype(ess.dtype))
         now = [output, [mean[:, shown] for mean in means], negative.mean(-1, dtype=ess.dtype)]
+        now.append(
+            ({name: lasting[name] for name in self.remembered}, ancestors)
+            if self.remembered
+            else None
+        )
         rows = jax.tree.map(lambda every, one: every.at[row].set(one), rows, now)
         return carry._replace(state=paths, shared=FilterState(carried, score, *rows))
 
@@ -171,7 +194,12 @@ class ParticleFilter(AbstractLikelihood):
         require_memory(needed * workers(), *refusal)
         require_device_memory(needed, *refusal)
         steps = make_grid(series.times, options.dt, dtype)
-        propagator = Propagator.of(options._replace(particles=size), case, series.cells, steps)
+        guided = options.guided and cls.is_random(structure)
+        kalman = Kalman.of(series, steps, structure, options.solver) if guided else None
+        propagator = Propagator.of(
+            options._replace(particles=size), case, series.cells, steps, kalman
+        )
+        propagator = propagator if series.last is None else propagator.until(series.last)
         return cls(propagator, series.cells, jnp.asarray(options.discount, dtype))
 
     @property
@@ -193,12 +221,18 @@ class ParticleFilter(AbstractLikelihood):
     def for_values(self) -> Self:
         return dataclasses.replace(self, differentiable=False)
 
-    def _run(self, case: ModelInstance, key: PRNGKeyArray, kept: int = 0) -> Carry:
+    def _run(
+        self,
+        case: ModelInstance,
+        key: PRNGKeyArray,
+        kept: int = 0,
+        remembered: tuple[str, ...] = (),
+    ) -> Carry:
         moving, choosing = jax.random.split(key)
         tile = self.propagator.tile(case, self.cells, moving, "final")
         offsets = jax.random.uniform(choosing, tile.grid.times.shape, tile.grid.times.dtype)
-        discount = self.discount if self.differentiable and not kept else None
-        step = FilterStep(case.observe, self.cells, offsets, discount, kept)
+        discount = self.discount if self.differentiable and not (kept or remembered) else None
+        step = FilterStep(case.observe, self.cells, offsets, discount, kept, remembered)
         return drive(tile, step.init(tile), self.propagator.blocks, step)
 
     def __call__(self, case: ModelInstance, key: PRNGKeyArray) -> FilterOutput:
@@ -212,10 +246,34 @@ class ParticleFilter(AbstractLikelihood):
         shown = spaced(
             size, self.particles, jax.random.uniform(choosing, dtype=self.discount.dtype)
         )
-        structure = self.propagator.structure
-        names = [*structure.sizes, *(LATENT + name for name, _ in structure.latents)]
-        last = {name: end.state.y[name][:, shown] for name in names}
+        last = {name: end.state.y[name][:, shown] for name in self._entries}
         return end.shared.output, FilteredSample(end.shared.means, last)
+
+    @property
+    def _entries(self) -> tuple[str, ...]:
+        structure = self.propagator.structure
+        return *structure.sizes, *(LATENT + name for name, _ in structure.latents)
+
+    def hidden_states(self, case: ModelInstance, key: PRNGKeyArray, size: int) -> StateSample:
+        """The smoothed draws are the ancestors of the last particles (Kitagawa 1996).
+
+        Guided particles already know the later data, so the guide's own laws are given.
+        """
+        if self.propagator.kalman is not None:
+            return kalman_states(self.propagator.kalman, case, key, size)
+        filtering, choosing = jax.random.split(key)
+        end = self._run(case, filtering, remembered=self._entries).shared
+        particles, ancestors = end.history
+        shown = spaced(
+            size, self.particles, jax.random.uniform(choosing, dtype=self.discount.dtype)
+        )
+        lines = jax.lax.scan(
+            lambda own, chosen: (chosen[own],) * 2, shown, ancestors, reverse=True
+        )[1]
+        filtered, smoothed = (
+            jax.vmap(take_ancestors)(particles, x) for x in (ancestors[:, shown], lines)
+        )
+        return StateSample(filtered, smoothed, end.output.conditional.sum())
 
     def _raises_totals(self, case: ModelInstance) -> bool:
         pairs = zip(case.observe, self.cells, strict=True)

@@ -55,11 +55,12 @@ class AlignedObservation(eqx.Module):
 
 
 class AlignedSeries(NamedTuple):
-    """`times` start at 0."""
+    """`times` start at 0. Any rows after `last` hold no data, and are there to keep the shapes."""
 
     times: np.ndarray
     cells: tuple[AlignedObservation, ...]
     columns: tuple[Column, ...]
+    last: int | None = None
 
 
 def rows_at(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -217,3 +218,21 @@ def align(
     if all(x is not None and np.isnan(x).all() for x in values):
         raise InputError("Every value is missing. See how the table is read with `epijax data`.")
     return AlignedSeries(times, tuple(cells), tuple(ordered))
+
+
+def cut_at(series: AlignedSeries, last: int) -> AlignedSeries:
+    """Without the data after row `last`, in the same shapes, so that nothing is compiled anew."""
+    later, cells, columns = (np.arange(len(series.times)) > last)[:, None], [], []
+    for entry, column in zip(series.cells, series.columns, strict=True):
+        bounds = (
+            jnp.asarray(np.where(later, np.nan, x).astype(x.dtype))
+            for x in (entry.lower, entry.upper)
+        )
+        cells.append(eqx.tree_at(lambda x: (x.lower, x.upper), entry, tuple(bounds)))
+        past = rows_at(series.times, column.times) <= last
+        columns.append(
+            column._replace(
+                **{n: getattr(column, n)[past] for n in ("times", "lower", "upper", "starts")}
+            )
+        )
+    return AlignedSeries(series.times, tuple(cells), tuple(columns), last)

@@ -18,7 +18,14 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array
 
-from epijax.models.observations._counts import LOG_ROOT_2PI, Cells, log_mass, log_range, narrow
+from epijax.models.observations._counts import (
+    LOG_ROOT_2PI,
+    Cells,
+    floor,
+    log_mass,
+    log_range,
+    narrow,
+)
 
 _FAR = -10  # standard deviations, from which the tail's series is good to rounding
 
@@ -50,6 +57,10 @@ class AbstractDistribution(abc.ABC):
     def sd(self, mean: np.ndarray, p: dict) -> np.ndarray:
         """The standard deviation; of a lognormal, to first order."""
 
+    @abc.abstractmethod
+    def scoring(self, y: Cells, mean: Cells, p: dict[str, Array]) -> tuple[Cells, Cells]:
+        """The slope of the log-density in the mean, and its information. Both may be rough."""
+
 
 class _Counts(AbstractDistribution):
     """Negative binomial, or without a size Poisson."""
@@ -77,6 +88,11 @@ class _Counts(AbstractDistribution):
 
     def sd(self, mean: np.ndarray, p: dict) -> np.ndarray:
         return np.sqrt(mean + mean**2 / p.get("size", np.inf))
+
+    def scoring(self, y: Cells, mean: Cells, p: dict[str, Array]) -> tuple[Cells, Cells]:
+        mean = jnp.maximum(mean, floor(mean))
+        information = 1 / mean / (1 + mean / p["size"]) if "size" in p else 1 / mean
+        return (y - mean) * information, information
 
 
 def _log_normal_between(
@@ -151,6 +167,10 @@ class _Normal(AbstractDistribution):
     def sd(self, mean: np.ndarray, p: dict) -> np.ndarray:
         return np.hypot(p.get("sd", 0), p.get("cv", 0) * mean)
 
+    def scoring(self, y: Cells, mean: Cells, p: dict[str, Array]) -> tuple[Cells, Cells]:
+        information = 1 / self._sd(y, mean, p) ** 2
+        return (y - mean) * information, information
+
 
 def log_ratio(x: Array, y: Array) -> Array:
     """log(x/y), which keeps its digits where the two are close."""
@@ -180,6 +200,10 @@ class _Lognormal(AbstractDistribution):
 
     def sd(self, mean: np.ndarray, p: dict) -> np.ndarray:
         return mean * p["sd"]
+
+    def scoring(self, y: Cells, mean: Cells, p: dict[str, Array]) -> tuple[Cells, Cells]:
+        y, mean = (jnp.maximum(x, floor(x)) for x in (y, mean))
+        return self._z(y, mean, p) / (p["sd"] * mean), 1 / (p["sd"] * mean) ** 2
 
 
 NAMED: dict[Any, AbstractDistribution] = {

@@ -1,0 +1,1 @@
+"""An extended Kalman filter and smoother, derived from the flows."""
