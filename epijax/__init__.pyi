@@ -3,7 +3,9 @@ from .core._errors import InputError as InputError
 from .ergodic._result import Stationary as Stationary
 from .ergodic._stationary import stationary as stationary
 from .ergodic._sweep import sweep as sweep
+from .inference._backtest import Backtest as Backtest
 from .inference._forecast_result import Forecast as Forecast
+from .inference._hidden_states import HiddenStates as HiddenStates
 from .inference._likelihood import Likelihood as Likelihood
 from .io._read_series import read_series as read_series
 from .io._scenario import Scenario as Scenario
@@ -57,10 +59,14 @@ from .thresholds._sensitivity import sensitivity as sensitivity
 from .thresholds._stochastic_r0 import stochastic_r0 as stochastic_r0
 from .thresholds._threshold import Threshold as Threshold
 from .thresholds._threshold import threshold as threshold
+from .workflows._backtest import backtest as backtest
 from .workflows._fit import fit as fit
 from .workflows._fit_result import Fit as Fit
+from .workflows._fit_result import Posterior as Posterior
 from .workflows._fit_result import load_fit as load_fit
 from .workflows._forecast import forecast as forecast
+from .workflows._hidden_states import hidden_states as hidden_states
 from .workflows._likelihood import log_likelihood as log_likelihood
+from .workflows._posterior import posterior as posterior
 
 __version__: str

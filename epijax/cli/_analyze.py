@@ -85,6 +85,10 @@ def _show(scenario: "Scenario", result: dict[str, Any]) -> None:
         for name, found in [("growth rate", fit["growth_rate"]), ("R0", fit["r0"])]:
             ends = f"{common.number(found['low'])} to {common.number(found['high'])}"
             print(f"95% interval of the {name}, from the fit: {ends}")
+        if "extinction_probability" in fit:
+            print(
+                f"Posterior probability of a growth rate below 0: {estimate(**fit['extinction_probability'])}"
+            )
         if fit["remarks"]:
             print("On those intervals:", *fit["remarks"])
     common.print_assumptions(scenario, result["closed"])

@@ -57,6 +57,25 @@ Bound = Annotated[
     str | None,
     typer.Option(metavar="ID", help="Use this theorem's bound c in place of the growth rate."),
 ]
+Likelihood = Annotated[
+    str | None,
+    typer.Option(
+        help="particle (the default); guided, for large counts; or gaussian, an approximation."
+    ),
+]
+Free = Annotated[
+    list[str] | None,
+    typer.Option(metavar="KNOB", help="Fit this, in place of the scenario's list. Repeatable."),
+]
+Quantiles = Annotated[
+    str | None, typer.Option(metavar="Q,Q,...", help="Those that --out and --json hold.")
+]
+Hubverse = Annotated[
+    Path | None, typer.Option(help="Save the quantiles in the hubverse's format to this .csv file.")
+]
+Location = Annotated[
+    str | None, typer.Option(help="For --hubverse. By default the groups' labels.")
+]
 Precision = Annotated[
     float | None, typer.Option(help="The standard error to aim for in the growth rate.")
 ]
@@ -82,6 +101,10 @@ def numbers(text: str) -> Any:
         return tomllib.loads(f"value = {text}")["value"] if text.startswith("[") else float(text)
     except (ValueError, RecursionError):
         raise InputError(f"{text!r:.60} is not a number, or a list such as [0.1, 0.2].") from None
+
+
+def time_or_date(text: str) -> Any:
+    return numbers(text) if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", text) else text
 
 
 def ranges(settings: Sequence[str], form: str, lengths: tuple[int, ...]) -> dict[str, list[float]]:
@@ -141,8 +164,7 @@ def load(
         from epijax.core._calendar import Calendar
 
         with error_context("--at"):
-            number = re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", at)
-            time = Calendar(scenario.start, scenario.time_unit).time(numbers(at) if number else at)
+            time = Calendar(scenario.start, scenario.time_unit).time(time_or_date(at))
             scenario = dataclasses.replace(scenario, model=scenario.model.at(time), _fit=None)
     from epijax.models._shared_noise import shared_intensities
 
@@ -197,6 +219,54 @@ def outputs(out: Path | None, plot: Path | None, *style: Any) -> Iterator[Callab
                 write(view(result))
 
         yield save
+
+
+@contextlib.contextmanager
+def hubverse_file(
+    path: Path | None, scenario: "Scenario", location: str | None
+) -> Iterator[Callable[[Any], None]]:
+    """Checks the file and the dates first, and yields a function that saves a result's quantiles."""
+    if path is None:
+        yield lambda result: None
+        return
+    from epijax.core._calendar import Calendar
+    from epijax.inference._hubverse import check_dated
+    from epijax.io._output import csv_file
+
+    check_dated(Calendar(scenario.start, scenario.time_unit))
+    with csv_file(path, own=False) as save:
+        yield lambda result: save(result.to_hubverse(location))
+
+
+def quantile_levels(text: str | None) -> Any:
+    from epijax.inference._forecast_result import QUANTILES, check_quantiles
+
+    with error_context("--quantiles"):
+        return check_quantiles(QUANTILES if text is None else [*map(number_from, text.split(","))])
+
+
+def fit_or_scenario(
+    source: str, scenario: "Scenario", data: Sequence[Path] | None, reread: bool
+) -> tuple:
+    """What a forecast starts from, and its data. `reread` tells that the reader was given options."""
+    import epijax as ej
+    from epijax.io._scenario import stored_fit
+
+    if not stored_fit(scenario):
+        return scenario, data_for(source, data)
+    if reread:
+        raise InputError(
+            "A fit reads data as it did when it was made. Leave out --dated and --omitted."
+        )
+    return ej.load_fit(source), data or None
+
+
+def records(table: Any) -> list[dict[str, Any]]:
+    """A table's rows for JSON, with dates as text."""
+    from epijax.core._calendar import spell_times
+
+    dates = {name: spell_times(table[name].to_numpy()) for name in table.select_dtypes("datetime")}
+    return table.assign(**dates).to_dict("records")
 
 
 def headline(result: dict[str, Any]) -> str:

@@ -10,7 +10,7 @@ from epijax.cli import _common as common
 from epijax.cli import _long as long
 
 if TYPE_CHECKING:
-    from epijax.workflows._fit_result import Fit
+    from epijax.workflows._fit_result import AbstractEstimates, Fit
 
 _VERDICTS = {
     "extinction": "The fitted disease dies out.",
@@ -26,10 +26,7 @@ def fit(
     data: common.Data = None,
     dated: common.Dated = None,
     omitted: common.Omitted = None,
-    free: Annotated[
-        list[str] | None,
-        typer.Option(metavar="KNOB", help="Fit this, in place of the scenario's list. Repeatable."),
-    ] = None,
+    free: common.Free = None,
     profile: Annotated[
         list[str] | None,
         typer.Option(
@@ -40,6 +37,7 @@ def fit(
     particles: Annotated[
         int | None, typer.Option(help="The filter's size. By default 2,000, or more if needed.")
     ] = None,
+    likelihood: common.Likelihood = None,
     dt: common.Step = None,
     method: common.Method = None,
     generator: common.Generator = None,
@@ -66,7 +64,7 @@ def fit(
             found = ej.fit(
                 scenario, common.data_for(source, data),
                 key=jax.random.key(seed), free=free or None, profile=profile or None, starts=starts,
-                particles=particles, dt=dt, method=method, generator=generator,
+                particles=particles, dt=dt, method=method, generator=generator, likelihood=likelihood,
             )  # fmt: skip
             save(*parts_of(found))
         draw(found)
@@ -82,18 +80,27 @@ def fit(
 
 
 def _show(name: str, fit: "Fit", bistable: bool, remarks: list[str]) -> None:
-    from epijax.theory._bistability import BISTABLE
-
     state = "converged" if fit.converged else "NOT converged"
     print(f"{name}: {state}, with log-likelihood {fit.log_likelihood!r}.")
-    rows = [[knob, *map(_rounded, ends), how] for knob, *ends, _, how in fit.to_pandas().to_numpy()]
-    rows += [["R0", *map(_rounded, fit.r0), "carried"]]
-    rows += [["growth rate", *map(_rounded, fit.growth_rate), "carried"]]
+    rows = [[knob, *map(rounded, ends), how] for knob, *ends, _, how in fit.to_pandas().to_numpy()]
+    rows += [["R0", *map(rounded, fit.r0), "carried"]]
+    rows += [["growth rate", *map(rounded, fit.growth_rate), "carried"]]
     common.print_table(["", "Estimate", "95% from", "to", "Interval"], rows)
+    show_verdict(fit, bistable, remarks)
+
+
+def show_verdict(fit: "AbstractEstimates", bistable: bool, remarks: list[str]) -> None:
+    from epijax.theory._bistability import BISTABLE
+
+    if fit.particle_check:
+        print(
+            "That is by the Gaussian approximation. At the estimates it gives "
+            f"{fit.log_likelihood.value:.2f}, and a particle filter {fit.particle_check!r}."
+        )
     print(_VERDICTS[fit.verdict] + f" That is if it is rare: {BISTABLE}" * bistable)
     if remarks:
         print("On R0 and the growth rate:", *remarks)
 
 
-def _rounded(value: float) -> float:
+def rounded(value: float) -> float:
     return float(f"{value:.4g}")

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from epijax.cli import _common as common
-from epijax.core._errors import InputError, error_context
+from epijax.core._errors import error_context
 from epijax.core._estimates import estimate
 
 _SHOWN = (0.025, 0.5, 0.975)
@@ -20,13 +20,14 @@ def forecast(
     omitted: common.Omitted = None,
     horizon: Annotated[float | None, typer.Option(help=_HORIZON)] = None,
     every: Annotated[float | None, typer.Option(help="The time between forecasts.")] = None,
-    quantiles: Annotated[
-        str | None, typer.Option(metavar="Q,Q,...", help="Those that --out and --json hold.")
-    ] = None,
+    quantiles: common.Quantiles = None,
     paths: Annotated[int, typer.Option(help="How many paths.")] = 4096,
     particles: Annotated[int | None, typer.Option(help="The filter's size.")] = None,
     series: Annotated[int, typer.Option(help="Which of several series, from 0.")] = 0,
+    likelihood: common.Likelihood = None,
     out: common.Table = None,
+    hubverse: common.Hubverse = None,
+    location: common.Location = None,
     plot: common.Plot = None,
     settings: Annotated[
         list[str] | None,
@@ -38,13 +39,12 @@ def forecast(
     float32: common.Float32 = False,
     json: common.Json = False,
 ) -> None:
-    """Forecast from a saved fit, or from a scenario and data."""
+    """Forecast from a saved fit or posterior, or from a scenario and data."""
     scenario = common.reading(common.load(source, None, float32), dated, omitted)
     import jax
 
     import epijax as ej
     from epijax.core._calendar import spell_times
-    from epijax.inference._forecast_result import QUANTILES, check_quantiles
     from epijax.io._output import csv_file
     from epijax.io._scenario import stored_fit
 
@@ -53,26 +53,22 @@ def forecast(
         knob, value = common.split_setting("--set", setting)
         with error_context(f"--set {setting:.80}"):
             changes[knob] = common.numbers(value)
-    with error_context("--quantiles"):
-        levels = QUANTILES
-        if quantiles is not None:
-            levels = list(map(common.number_from, quantiles.split(",")))
-        check_quantiles(levels)
-    if stored_fit(scenario) and (dated or omitted):
-        raise InputError(
-            "A fit reads data as it did when it was made. Leave out --dated and --omitted."
-        )
-    origin = ej.load_fit(source) if stored_fit(scenario) else scenario
-    files = (data or None) if stored_fit(scenario) else common.data_for(source, data)
+    levels = common.quantile_levels(quantiles)
+    origin, files = common.fit_or_scenario(source, scenario, data, bool(dated or omitted))
     table_file = csv_file(out) if out else contextlib.nullcontext(lambda table: None)
-    with common.outputs(None, plot) as draw, table_file as save:
+    with (
+        common.outputs(None, plot) as draw,
+        table_file as save,
+        common.hubverse_file(hubverse, scenario, location) as submit,
+    ):
         found = ej.forecast(
             origin, horizon,
             key=jax.random.key(seed), data=files, changes=changes, every=every, paths=paths,
-            particles=particles, series=series,
+            particles=particles, series=series, likelihood=likelihood,
         )  # fmt: skip
         table = found.to_pandas(levels)
         save(table)
+        submit(found)
         draw(found)
 
     table = table if json else found.to_pandas(_SHOWN)

@@ -15,6 +15,7 @@ def likelihood(
     omitted: common.Omitted = None,
     particles: Annotated[int, typer.Option(help="The filter's size.")] = 5000,
     replicates: Annotated[int, typer.Option(help="How many independent runs to average.")] = 16,
+    likelihood: common.Likelihood = None,
     dt: common.Step = None,
     method: common.Method = None,
     generator: common.Generator = None,
@@ -35,11 +36,11 @@ def likelihood(
         found = ej.log_likelihood(
             scenario, common.data_for(source, data),
             key=jax.random.key(seed), particles=particles, replicates=replicates, dt=dt,
-            method=method, generator=generator,
+            method=method, generator=generator, likelihood=likelihood,
         )  # fmt: skip
         save(found)
     if json:
-        facts = ("particles", "replicates", "dt", "kernel", "failed_particles")
+        facts = ("particles", "replicates", "dt", "kernel", "failed_particles", "likelihood")
         columns = ("series", "times", "conditional", "conditional_stderr", "ess")
         common.print_json(
             {"log_likelihood": {"value": found.value, "stderr": found.stderr}}
@@ -49,6 +50,7 @@ def likelihood(
         return
 
     runs = f"{found.replicates} runs of {found.particles:,} particles, " * (found.particles > 1)
+    runs = "by the Gaussian approximation, " if found.likelihood == "gaussian" else runs
     print(f"Log-likelihood: {estimate(found.value, found.stderr)} ({runs}dt = {found.dt:g})")
     common.print_spans(scenario, found.spans)
     table = found.to_pandas()

@@ -16,7 +16,7 @@ import typer
 from epijax.cli._cluster import LOST, Cluster, join
 from epijax.core._errors import EpijaxWarning, InputError
 
-_OUTPUTS = ("out", "plot")
+_OUTPUTS = ("out", "plot", "hubverse")
 
 _option = functools.partial(typer.Option, rich_help_panel="Long runs")
 Checkpoint = Annotated[Path | None, _option(help="Keep progress in this file, and resume from it.")]
@@ -93,7 +93,7 @@ def running(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**options: Any) -> None:
         own = {option.name: options.pop(option.name) for option in added}
-        named = [options[name].resolve() for name in _OUTPUTS if options[name]]
+        named = [options[name].resolve() for name in _OUTPUTS if options.get(name)]
         if own["checkpoint"] and own["checkpoint"].resolve() in named:
             raise InputError("The checkpoint is deleted at the end. Give it a name of its own.")
         with _setting(options["float32"], **own):

@@ -12,6 +12,7 @@ import typer
 
 from epijax import __version__
 from epijax.cli._analyze import analyze
+from epijax.cli._backtest import backtest
 from epijax.cli._bifurcation import bifurcation
 from epijax.cli._boundary import boundary
 from epijax.cli._cache import compilation_cache
@@ -23,9 +24,11 @@ from epijax.cli._examples import examples
 from epijax.cli._fit import fit
 from epijax.cli._forecast import forecast
 from epijax.cli._likelihood import likelihood
+from epijax.cli._posterior import posterior
 from epijax.cli._report import report
 from epijax.cli._signals import stopping_promptly
 from epijax.cli._simulate import simulate
+from epijax.cli._states import states
 from epijax.cli._stationary import stationary
 from epijax.cli._sweep import sweep
 from epijax.cli._threshold import threshold
@@ -38,7 +41,7 @@ _ALLOCATIONS_TO_A_COLLECTION = 200_000
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
     examples, equations, simulate, analyze, threshold, boundary, control, stationary, bifurcation,
-    sweep, data, likelihood, fit, forecast, report, check,
+    sweep, data, likelihood, fit, posterior, states, forecast, backtest, report, check,
 ):  # fmt: skip
     app.command()(command)
 

@@ -23,10 +23,11 @@ _FALSE_ALARMS = 1e-4  # the chance that a settled run fails a test
 _MATTERS = 0.5  # of the precision: a smaller difference is none
 _MIXED = 0.2  # the paths' means' share of the variance, which is so after 10 correlation times
 VANISHED = 1e-12  # of the largest initial compartment
+SPREAD = 20  # times the precision: what is asked of a variance
 _LOW = 1e-3  # of an entry's mean
 _STILL = 1e-5  # the relative spread along a path that has come to rest
 _TAIL_SHARES = (0.02, 0.002)  # of the samples: for the steepening, and for α
-_STEEPENS = 1.5
+_STEEPENS, _STEEPEST = 1.5, 20  # a factor on α between those, and an α that is no power law
 _FEWEST_IN_A_TAIL = 50
 
 
@@ -92,6 +93,10 @@ def examine(samples: Samples, sizes: Point, counters: Marks, precision: float) -
     # What lies far below the mean is of no account in it.
     logs = (np.log(np.abs(x) + _LOW * np.minimum(scale, sizes)) for x in (states, averages))
     logarithmic = _tests(*logs, samples, np.full(len(scale), _MATTERS * precision))
+    # Flows that balance can fix the mean on every cycle or attractor, but not the spread.
+    squares = ((states - averages.mean((0, 1))) ** 2).mean(1)
+    least = np.maximum(SPREAD * precision * squares.mean(0), (precision * scale) ** 2)
+    plain[0] |= _starts_differ(squares, np.asarray(samples.start), least)
     failed = [(a | b) & ~vanishes & ~counters for a, b in zip(plain, logarithmic, strict=True)]
     cycles = states.reshape(len(states), -1, samples.phases, len(scale))
     return Findings(
@@ -116,5 +121,5 @@ def tail_indices(samples: Samples) -> tuple[Point, Point]:
         return np.full(x.shape[2], np.inf), np.zeros(x.shape[2])
     with np.errstate(all="ignore"):
         (nearer, _), (index, error) = (_hill(x, max(share, least)) for share in _TAIL_SHARES)
-        power = np.isfinite(index) & (index < _STEEPENS * nearer)
+        power = (index < _STEEPEST) & (index < _STEEPENS * nearer)
     return np.where(power, index, np.inf), np.where(power, error, 0)

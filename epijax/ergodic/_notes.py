@@ -31,7 +31,8 @@ def named(marks: Marks, sizes: dict[str, int]) -> list[str]:
 def dying_out(rate: GrowthRate | None) -> str:
     if rate is not None and rate.verdict == "extinction":
         return f"The infection dies out: its growth rate is {estimate(rate.value, rate.stderr)}."
-    return "The infection ends on every path, although a rare one may grow at first."
+    grows = rate is not None and rate.verdict == "persistence"
+    return f"The infection dies out on every path{', although a rare one grows at first' * grows}."
 
 
 def fading_out(lost: int, paths: int, duration: float) -> str:

@@ -77,6 +77,10 @@ def _selection(of: str, sizes: dict[str, int]) -> Float[np.ndarray, "entries sum
         )
     zeros: Any = {name: np.zeros(size) for name, size in sizes.items()}
     names = re.sub(r"^\s*(?:sum\()+(.*?)\)+\s*$", r"\1", of)
+    if not re.fullmatch(r"\s*\w+\s*(\[\s*\d+\s*\])?(\s*,\s*\w+\s*(\[\s*\d+\s*\])?)*\s*", names):
+        raise InputError(
+            f'Cannot read {of!r:.60}. Write a compartment, or a sum such as "I[0]", "E,I" or "sum(I)".'
+        )
     marks = flattened(zeros | Knob.parse(f"scale:{names}", zeros, "compartment").masks(zeros))
     if of.strip() not in sizes:
         return marks[:, None]
@@ -239,10 +243,10 @@ class Stationary(eqx.Module):
         )
 
     def by_start(self, of: str | None = None) -> Estimate:
-        """The mean from each of the `starts`, on an axis in front."""
+        """The mean from each of the `starts`, on an axis in front. It is the finest step's."""
         samples, found = self._known(self._weights(of)), []
         for number in range(len(self.starts)):
-            own = extrapolated(samples.by_path)[samples.start == number]
+            own = samples.by_path[samples.start == number, :, -1]
             unknown = np.full(own.shape[1], np.nan)
             error = own.std(0, ddof=1) / np.sqrt(len(own)) if len(own) > 1 else unknown
             found.append((own.mean(0) if len(own) else unknown, error))

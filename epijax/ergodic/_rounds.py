@@ -7,18 +7,20 @@ so choosing when to stop does not bias the last.
 """
 
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 
 from epijax.core._errors import InputError
-from epijax.ergodic._diagnostics import Findings, examine, tail_indices
+from epijax.core._tracing import safe_divide
+from epijax.ergodic._diagnostics import SPREAD, Findings, examine, tail_indices
 from epijax.ergodic._kernel import StationaryKernel
 from epijax.ergodic._samples import Length, Samples, sample
 from epijax.ergodic._starts import Starts
@@ -30,8 +32,9 @@ from epijax.solve.engine._coupling import level_parts
 from epijax.solve.engine._grid import MAX_STEPS
 from epijax.solve.random._threefry import fold_in
 from epijax.theory._balance import Balance, Marks, Points, by_compartment
+from epijax.theory._conservation import gains_and_losses
 
-_STEP = 0.5  # of the fastest time scale, for the coarsest level
+_STEP = 0.3  # of the fastest time scale, for the coarsest level
 _FIRST_STEPS = 512  # in a first pilot's burn-in
 _LENGTHENING = 4
 _MOST_ROWS, _FEWEST_ROWS, _MOST_VALUES = 256, 16, 2 * 10**7  # samples on a path, and in all
@@ -75,7 +78,14 @@ class Round(NamedTuple):
 
 @jit_unoptimised
 def _fastest(dynamics: Dynamics, times: Array, states: State) -> Array:
-    return jax.vmap(functools.partial(fastest_rate, dynamics))(times, states)
+    def rate(t: Array, y: State) -> Array:
+        # Flows that nearly cancel, as they do near the threshold, are each stepped with an error.
+        losses = gains_and_losses(dynamics.flows(t, y), y)[1]
+        return jnp.maximum(
+            fastest_rate(dynamics, t, y), safe_divide(losses, ravel_pytree(y)[0]).max()
+        )
+
+    return jax.vmap(rate)(times, states)
 
 
 def fit_length(
@@ -189,13 +199,15 @@ class Rounds:
         sampling = np.sqrt(
             np.maximum(np.asarray(found.samples.mean().stderr)[aimed_at] ** 2 - bias**2 / 16, 0)
         )
-        return np.max(sampling / allowed, initial=0), np.max(bias / allowed, initial=0)
+        second, variance = (x[aimed_at] for x in found.samples.variance_bias)
+        second = second / np.maximum(SPREAD * self.request.precision * variance, allowed**2)
+        return np.max(sampling / allowed, initial=0), np.max([*bias / allowed, *second], initial=0)
 
     def aimed_at(self, found: Round) -> Marks:
         """The entries whose means can be had to a relative precision."""
         return ~found.findings.vanishes & ~self.balance.counters & (found.findings.scale > 0)
 
-    def to_precision(self, pilot: Round) -> Round:
+    def to_precision(self, pilot: Round, is_hopeless: Callable[[Round], bool]) -> Round:
         """After a pilot that has settled."""
         request, last = self.request, pilot
         if request.dt and request.burn_in and request.duration:
@@ -207,7 +219,7 @@ class Rounds:
             if last is not pilot:
                 heavy = tail_indices(last.samples)[0] < 2
                 met = max(self.shortfalls(last, self.aimed_at(last) & ~heavy)) <= 1
-                if met and not last.findings.unsettled.any():
+                if (met and not last.findings.unsettled.any()) or is_hopeless(last):
                     break
                 burn_in *= _LENGTHENING if last.findings.unsettled.any() else 1
             if bias > _BIAS_AIM:

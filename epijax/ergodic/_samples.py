@@ -64,6 +64,15 @@ def without_chance(by_path: Any) -> Any:
     return numpy.sqrt(numpy.maximum(excess, 0))
 
 
+def _unless_overshot(value: Any, variance: Any, finest: Any) -> tuple[Any, Any]:
+    """Extrapolation that takes away half of a figure is not believed, and counts as an error instead."""
+    numpy: Any = jnp if has_tracer(value) else np
+    overshot = value * finest < finest**2 / 2
+    return numpy.where(overshot, finest, value), variance + numpy.where(
+        overshot, (value - finest) ** 2, 0
+    )
+
+
 class Samples(eqx.Module):
     """Row k of `states` is on phase (k + 1) modulo `phases`."""
 
@@ -103,9 +112,18 @@ class Samples(eqx.Module):
         """Of the means: the term in h² that extrapolation removes."""
         return without_chance(second_order_term(self.by_path))
 
+    @property
+    def variance_bias(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same of the variances, beyond three standard errors, and the variances themselves."""
+        squares = np.mean((self.states - self.by_path.mean(0)) ** 2, 1)
+        terms = second_order_term(squares)
+        error = terms.std(0, ddof=1) / math.sqrt(len(terms))
+        return np.maximum(np.abs(terms.mean(0)) - 3 * error, 0), squares.mean(0)[:, -1]
+
     def mean(self) -> Estimate:
         limits = extrapolated(self.by_path)
         value, sampling = limits.mean(0), limits.var(0, ddof=1) / len(limits)
+        value, sampling = _unless_overshot(value, sampling, self.by_path.mean(0)[..., -1])
         rounding = _ROUNDING * float(np.finfo(self.states.dtype).eps) * value
         return Estimate(value, (sampling + (self.step_bias / 4) ** 2 + rounding**2) ** 0.5)
 
@@ -132,6 +150,8 @@ class Samples(eqx.Module):
                 extrapolated(groups) - groups[..., -1],
             )
         variance = each.var(0, ddof=1) / len(each) + without_chance(bias) ** 2
+        if extrapolate:
+            value, variance = _unless_overshot(value, variance, whole[..., -1])
         if self.phases > 1:
             even, odd = (by_level(states[:, k::2, :, -1:])[..., 0] for k in range(2))
             variance += np.maximum((even - odd) ** 2 / 4 - variance, 0)

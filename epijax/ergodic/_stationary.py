@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from epijax.core._checks import check_count, check_positive
-from epijax.core._errors import InputError, listing, warn
+from epijax.core._errors import EpijaxWarning, InputError, listing, warn
 from epijax.core._progress import progress
 from epijax.core._tracing import concrete_or_none, detach, float_type, has_tracer, is_eager
 from epijax.ergodic import _notes as notes
@@ -54,11 +54,13 @@ from epijax.thresholds._growth_rate import GrowthRate, growth_rate
 from epijax.thresholds.lyapunov._linearised_system import not_stationary
 
 PRECISION, PATHS, PHASES = 1e-3, 256, 24
-# Entries times steps in one round: about 15 seconds on two cores, or two minutes for a precision that
-# was asked for.
-WORK, _ASKED_WORK = 8e9, 6e10
+# Entries times steps in one round: about 15 seconds on two cores, or a minute for a finer precision
+# than the default.
+WORK, _ASKED_WORK = 8e9, 3e10
 _MOST_PATHS, _FEWEST_PATHS, _MOST_PHASES = 100_000, 32, 366
+_KNOWN = ("Some parameters change", "Pulses at listed")  # warnings that have been given already
 _RISEN = 10  # times its start: a trace of infection that has grown so is not dying out
+_ROUGH = 10  # times the default precision, from which users are told that it was missed
 _CHECKED_STEPS = 1000  # over which the scheme is held against the equation
 _DECOUPLED = 0.5  # the gap between the paths at two steps, in standard deviations, that shows chaos
 
@@ -128,15 +130,19 @@ class _Infection:
 
     @functools.cached_property
     def rate(self) -> GrowthRate | None:
+        """None if there is none, or if it is in doubt. The paths alone then decide."""
         self.consulted = True
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings(
-                    "ignore", "The growth rate is in doubt|Some parameters change|Pulses at listed"
-                )
-                return growth_rate(self.setting.model, self.setting.initial, key=self.rounds.key)
-        except InputError:
-            return None
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                found = growth_rate(self.setting.model, self.setting.initial, key=self.rounds.key)
+            except InputError:
+                return None
+        # Cautions tell of a tail too heavy to sample, or of an equation that the paths do not follow.
+        sound = all(
+            str(w.message).startswith(_KNOWN) for w in caught if w.category is EpijaxWarning
+        )
+        return found if sound else None
 
     @property
     def known_rate(self) -> GrowthRate | None:
@@ -145,7 +151,7 @@ class _Infection:
     @functools.cached_property
     def _has_endemic_state(self) -> bool:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Some parameters change|Pulses at listed")
+            warnings.filterwarnings("ignore", "|".join(_KNOWN))
             return is_bistable(self.setting.model, self.setting.initial)
 
     @property
@@ -204,7 +210,7 @@ def _settle(rounds: Rounds, is_hopeless: Any) -> Round:
     return (
         pilot
         if pilot.findings.unsettled.any() or is_hopeless(pilot)
-        else rounds.to_precision(pilot)
+        else rounds.to_precision(pilot, is_hopeless)
     )
 
 
@@ -244,7 +250,7 @@ def _doubts(setting: _Setting, rounds: Rounds, found: Round, asked: bool) -> lis
             doubts.append(
                 "The step is too coarse for these figures' standard errors to be sure. Give a smaller dt."
             )
-        if asked and sampling > 1.2 and not request.duration:
+        if sampling > (1.2 if asked else _ROUGH) and not request.duration:
             doubts.append(
                 f"The limit on work left a relative standard error of {sampling * request.precision:.2g}, "
                 "above the precision. Give a longer duration."
@@ -385,7 +391,11 @@ def checked_request(
         raise InputError(f"phases must be even, such as {phases + 1}.")
     paths = check_count("paths", paths, _MOST_PATHS, least=_FEWEST_PATHS)
     return Request(
-        precision or PRECISION, *lengths, paths, phases, _ASKED_WORK if precision else WORK
+        precision or PRECISION,
+        *lengths,
+        paths,
+        phases,
+        _ASKED_WORK if precision and precision < PRECISION else WORK,
     )
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from epijax.core._checks import as_array
 from epijax.core._errors import InputError, listing, unknown
 from epijax.core._figures import draw
+from epijax.inference._hubverse import HUB_QUANTILES, hubverse_table
 from epijax.inference._problem import Problem
 
 if TYPE_CHECKING:
@@ -53,27 +54,22 @@ class Forecast:
 
     def to_pandas(self, quantiles: Sequence[float] = QUANTILES) -> "pd.DataFrame":
         """A row to each series, time, group and quantile, with its Monte Carlo standard error."""
-        import pandas as pd
+        return quantile_table(
+            self._paths, self._draws, self.times, self._problem, self._series, quantiles
+        )
 
-        levels, tables = check_quantiles(quantiles), []
-        for name, values in self._paths.items():
-            # Paths from one draw are alike, so the error comes from batches of whole draws.
-            batches = [values[self._draws % BATCHES == k] for k in np.unique(self._draws % BATCHES)]
-            each = np.array([np.quantile(batch, levels, 0) for batch in batches])
-            columns = np.quantile(values, levels, 0), each.std(0, ddof=1) / math.sqrt(len(each))
-            index = [
-                [name],
-                self.times,
-                self._problem.labels(name, values.shape[-1], self._series),
-                levels,
-            ]
-            rows = pd.MultiIndex.from_product(index, names=["series", "time", "group", "quantile"])
-            cells = np.moveaxis(np.array(columns), (0, 1), (-1, -2)).reshape(-1, 2)
-            tables.append(pd.DataFrame(cells, rows, ["value", "stderr"]).reset_index())
-        table = pd.concat(tables, ignore_index=True)
-        if (dates := self._problem.calendar.dates(table["time"].to_numpy())) is not None:
-            table.insert(2, "date", dates)
-        return table
+    def to_hubverse(self, location: str | None = None) -> "pd.DataFrame":
+        """The observed columns at the hubs' 23 quantiles, in the hubverse's format.
+
+        Without a `location`, that column holds the groups' labels. With one, they are the `age_group`.
+        """
+        record, table = self._problem.records[self._series], self.to_pandas(HUB_QUANTILES)
+        table = table[
+            table["series"].isin([entry.label for entry in self._problem.cases[0].observe])
+        ]
+        origin = record.times[-1 if record.last is None else record.last]
+        table = table.assign(origin=origin, horizon=np.searchsorted(self.times, table["time"]) + 1)
+        return hubverse_table(table, self._problem.calendar, location)
 
     def plot(self) -> "Figure":
         """A fan chart of each column, after its data."""
@@ -84,6 +80,33 @@ class Forecast:
             f"Forecast({listing(self.names)}; {len(self.times)} times to {self.times[-1]:g}; "
             f"{self.paths:,} paths, {self.failed_paths} failed)"
         )
+
+
+def quantile_table(
+    paths: dict[str, Paths],
+    draws: np.ndarray,
+    times: np.ndarray,
+    problem: Problem,
+    series: int,
+    quantiles: Any,
+) -> "pd.DataFrame":
+    """`draws` numbers the draw of the parameters behind each path."""
+    import pandas as pd
+
+    levels, tables = check_quantiles(quantiles), []
+    for name, values in paths.items():
+        # Paths from one draw are alike, so the error comes from batches of whole draws.
+        batches = [values[draws % BATCHES == k] for k in np.unique(draws % BATCHES)]
+        each = np.array([np.quantile(batch, levels, 0) for batch in batches])
+        columns = np.quantile(values, levels, 0), each.std(0, ddof=1) / math.sqrt(len(each))
+        index = [[name], times, problem.labels(name, values.shape[-1], series), levels]
+        rows = pd.MultiIndex.from_product(index, names=["series", "time", "group", "quantile"])
+        cells = np.moveaxis(np.array(columns), (0, 1), (-1, -2)).reshape(-1, 2)
+        tables.append(pd.DataFrame(cells, rows, ["value", "stderr"]).reset_index())
+    table = pd.concat(tables, ignore_index=True)
+    if (dates := problem.calendar.dates(table["time"].to_numpy())) is not None:
+        table.insert(2, "date", dates)
+    return table
 
 
 def check_quantiles(quantiles: Any) -> np.ndarray:

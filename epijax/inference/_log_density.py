@@ -1,5 +1,6 @@
 """The log-likelihood with any priors, as a pure function of an unconstrained point u and a key."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -27,6 +28,7 @@ class SeriesLikelihood(eqx.Module):
         return self.likelihood(self.space.case(self.base, u, self.series), key)
 
 
+@stored_as("log density", "space priors terms")
 class LogDensity(eqx.Module):
     """It is a density in the knobs' own values. For one in u, add `space.log_jacobian(u)`."""
 
@@ -40,6 +42,10 @@ class LogDensity(eqx.Module):
         pairs = enumerate(zip(problem.cases, problem.likelihoods(*options), strict=True))
         terms = [SeriesLikelihood(space, base, np.array(k), each) for k, (base, each) in pairs]
         return LogDensity(space, priors, terms)
+
+    def for_values(self) -> "LogDensity":
+        terms = [dataclasses.replace(x, likelihood=x.likelihood.for_values()) for x in self.terms]
+        return dataclasses.replace(self, terms=terms)
 
     def __call__(self, u: Array, key: PRNGKeyArray) -> Scalar:
         runs = (term(u, jax.random.fold_in(key, term.series)) for term in self.terms)

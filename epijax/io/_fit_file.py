@@ -1,6 +1,10 @@
-"""The envelope of a fit file: versioned JSON that holds a scenario at its fitted values."""
+"""The envelope of a fit file: versioned JSON that holds a scenario at its fitted values.
+
+A posterior's file is NetCDF in ArviZ's layout, with that JSON as an attribute.
+"""
 
 import inspect
+import io
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -22,7 +26,8 @@ from epijax.models.latent._regimes import ByRegime
 
 FIT_FORMAT = 1
 MAX_BYTES = 500 * 10**6
-_KEY = "epijax_fit"
+_KEY, _POSTERIOR_KEY = "epijax_fit", "epijax_posterior"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 _PARTS = {
     "seasonal": ("amplitude", "period", "peak"),
     "by_regime": ByRegime.knobs,
@@ -40,14 +45,32 @@ def is_fit_file(path: Path) -> bool:
             start = file.read(400)
     except (OSError, ValueError):
         return False
-    return start.decode(unicode_encoding(start) or "utf-8", "ignore").lstrip().startswith("{")
+    return start.startswith(_HDF5) or start.decode(
+        unicode_encoding(start) or "utf-8", "ignore"
+    ).lstrip().startswith("{")
+
+
+def _from_netcdf(data: bytes) -> str:
+    import h5py
+
+    try:
+        with h5py.File(io.BytesIO(data), "r") as file:
+            found = file.attrs.get(_POSTERIOR_KEY)
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError):
+        raise InputError("This NetCDF file is damaged. Restore it, or sample again.") from None
+    if not isinstance(found, str | bytes):
+        raise InputError(
+            "This NetCDF file is no posterior. Save one with `epijax posterior --out`."
+        )
+    return found  # pyright: ignore[reportReturnType]
 
 
 def read_fit_file(path: Path) -> dict[str, Any]:
     data = read_bytes(path, MAX_BYTES)
     with error_context(path):
+        text = _from_netcdf(data) if data.startswith(_HDF5) else data
         try:
-            content = json.loads(data)
+            content = json.loads(text)
         except (ValueError, RecursionError) as error:
             raise InputError(
                 f"This is not a whole fit file ({error}). Save one with `epijax fit --out`."
@@ -67,11 +90,42 @@ def read_fit_file(path: Path) -> dict[str, Any]:
     return content
 
 
-def write_fit_file(path: Path, content: Mapping[str, Any]) -> None:
+def _as_text(content: Mapping[str, Any]) -> str:
     """With "inf", "-inf" and "nan" for what JSON has no number for."""
     entries = jsonable({_KEY: FIT_FORMAT, **content}, not_finite=str).items()
     lines = (f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in entries)
-    path.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def write_fit_file(path: Path, content: Mapping[str, Any]) -> None:
+    path.write_text(_as_text(content), "utf-8")
+
+
+def write_posterior_file(
+    path: Path, content: Mapping[str, Any], groups: Mapping[str, dict]
+) -> None:
+    """Each group's arrays have the axes (chain, draw), and then any of their own."""
+    import h5netcdf
+
+    whole = io.BytesIO()  # since HDF5 can crash on a full disk
+    with h5netcdf.File(whole, "w") as file:
+        file.attrs["epijax_format"], file.attrs[_POSTERIOR_KEY] = FIT_FORMAT, _as_text(content)
+        for title, arrays in groups.items():
+            group = file.create_group(title)
+            group.attrs["inference_library"] = "epijax"
+            for name, values in arrays.items():
+                axes = ("chain", "draw", *(f"{name}_dim_{k}" for k in range(values.ndim - 2)))
+                for axis, length in zip(axes, values.shape, strict=True):
+                    if axis not in group.dimensions:
+                        group.dimensions[axis] = length
+                        group.create_variable(axis, (axis,), data=np.arange(length))
+                flags = values.dtype == bool
+                variable = group.create_variable(
+                    name, axes, data=values.astype(np.int8) if flags else values
+                )
+                if flags:  # the convention by which xarray restores them
+                    variable.attrs["dtype"] = "bool"
+    path.write_bytes(whole.getvalue())
 
 
 def _written(value: Any) -> Any:

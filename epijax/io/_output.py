@@ -30,16 +30,18 @@ def _inert(cell: Any) -> Any:
     return "'" + cell if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
 
 
-def append_csv(table: "pd.DataFrame", file: TextIO) -> None:
-    table = table.rename(columns=_inert).assign(epijax_format=RESULT_FORMAT)
+def append_csv(table: "pd.DataFrame", file: TextIO, own: bool = True) -> None:
+    """A format that is not our `own` gets no column for its version."""
+    table = table.rename(columns=_inert)
+    table = table.assign(epijax_format=RESULT_FORMAT) if own else table
     for name in table.select_dtypes(exclude=["number", "bool", "datetime"]):
         table[name] = table[name].map(_inert)
     table.to_csv(file, index=False, header=file.tell() == 0, lineterminator="\n")
 
 
 @contextlib.contextmanager
-def csv_file(path: Path) -> Iterator[Callable[["pd.DataFrame"], None]]:
+def csv_file(path: Path, own: bool = True) -> Iterator[Callable[["pd.DataFrame"], None]]:
     """Yields a function that saves a table to `path`, which is checked first."""
     check_suffix(path, (".csv",))
     with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        yield lambda table: append_csv(table, file)
+        yield lambda table: append_csv(table, file, own)

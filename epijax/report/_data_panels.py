@@ -37,15 +37,18 @@ class View(NamedTuple):
         known = np.where(lower == upper, lower, np.nan)
         panel.plot(times, known, ".k", markersize=size, label="data")
         mark_censored(panel, times, lower, upper)
-        dated = times.dtype.kind == "M"
         label = self.problem.labels(self.name, width, self.series)[self.group]
         named = label if label in self.name.split(", ") else f"{self.name}, {label}"
-        panel.set_xlabel("Date" if dated else time_label(self.problem.calendar.unit))
         panel.set_ylabel(text(named if width > 1 else self.name))
-        if dated:
-            ticks = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=6)
-            panel.xaxis.set_major_locator(ticks)
-            panel.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(ticks))
+        label_clock(panel, self.problem, times.dtype.kind == "M")
+
+
+def label_clock(panel: Axes, problem: Problem, dated: bool) -> None:
+    panel.set_xlabel("Date" if dated else time_label(problem.calendar.unit))
+    if dated:
+        ticks = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=6)
+        panel.xaxis.set_major_locator(ticks)
+        panel.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(ticks))
 
 
 def views(problem: Problem, series: int) -> tuple[list[View], str]:

@@ -22,7 +22,7 @@ from epijax.solve._path_kernel import random_series
 from epijax.solve._simulate import simulate
 from epijax.thresholds._boundary import boundary, is_negative_throughout
 from epijax.workflows._analysis import MORE_PRECISION, analysis
-from epijax.workflows._fit_result import Fit, parts_of
+from epijax.workflows._fit_result import Fit, Posterior, parts_of
 from epijax.workflows._fit_verdict import with_uncertainty
 from epijax.workflows._forecast import forecast
 
@@ -126,23 +126,29 @@ def _phase(scenario: Scenario, key: PRNGKeyArray, axes: Axes, found: Section) ->
     }
 
 
-def _fit(fit: Fit | None) -> Section:
+def _fit(fit: Fit | Posterior | None) -> Section:
     if fit is None:
         raise InputError(
             "The parameters here are as stated, not estimated. For estimates, report on a fit saved "
             "by `epijax fit`, without `--set` or `--at`."
         )
-    alt = "The data with the fitted model's band, the trace of the search, and any profiles."
+    rest = (
+        "the trace of the search, and any profiles" if isinstance(fit, Fit) else "and the posterior"
+    )
+    alt, rows = f"The data with the fitted model's band, {rest}.", fit.to_pandas()
+    rows = rows if isinstance(fit, Fit) else rows.assign(value=rows["median"], interval="posterior")
     fitted = parts_of(fit)[0]
     count = len(fitted.problem.cases)
     return fitted.summary() | {
-        "rows": fit.to_pandas().to_dict("records"),
+        "rows": rows.to_dict("records"),
         "series": count,
         "pictures": [embed(fit.plot(series), alt) for series in range(min(count, _MOST_PANELS))],
     }
 
 
-def _forecast(origin: Fit | Scenario, data: Sequence[Path], key: PRNGKeyArray) -> Section:
+def _forecast(
+    origin: Fit | Posterior | Scenario, data: Sequence[Path], key: PRNGKeyArray
+) -> Section:
     known = isinstance(origin, Scenario)
     if known and not data:
         raise InputError("A forecast needs a saved fit, or a table of data after the scenario.")
@@ -152,7 +158,7 @@ def _forecast(origin: Fit | Scenario, data: Sequence[Path], key: PRNGKeyArray) -
 
 
 def sections(
-    scenario: Scenario, fit: Fit | None, data: Sequence[Path], axes: Axes, seed: int
+    scenario: Scenario, fit: Fit | Posterior | None, data: Sequence[Path], axes: Axes, seed: int
 ) -> dict[str, Section]:
     # One key for all, so that each number is the one that its own command gives for this seed.
     key = jax.random.key(seed)

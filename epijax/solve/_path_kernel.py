@@ -51,6 +51,14 @@ def random_series(dynamics: Dynamics) -> list[str]:
     return [name for name in dict.fromkeys(names) if name in trackable(dynamics)]
 
 
+def random_value(dynamics: Dynamics, t: Scalar, y: State, series: str) -> Vector:
+    """Of a process or a random parameter that can be tracked."""
+    if series in dict(dynamics.structure.latents):
+        return y[LATENT + series]
+    name, size = _parameter_series(dynamics)[series]
+    return random_parameters(dynamics.given(y).model)[name](t).reshape(size).astype(t.dtype)
+
+
 def check_track(dynamics: Dynamics, track: str | Sequence[str]) -> tuple[str, ...]:
     names = tuple(dict.fromkeys([track] if isinstance(track, str) else track))
     for name in names:
@@ -133,15 +141,10 @@ class PathKernel(AbstractPathKernel):
     def report(self, t: Scalar, state: PathState) -> Report:
         found = {name: x for name, x in state.y.items() if not name.startswith(LATENT)}
         found |= {AVERAGE + name: mean for name, mean in state.averages.items()}
-        dynamics = self.stepper.dynamics
-        for series in (name for name in self.track if name not in found):
-            if series in dict(self.structure.latents):
-                found[series] = state.y[LATENT + series]
-            else:
-                name, size = _parameter_series(dynamics)[series]
-                value = random_parameters(dynamics.given(state.y).model)[name](t)
-                found[series] = value.reshape(size).astype(t.dtype)
-        return found
+        others = [name for name in self.track if name not in found]
+        return found | {
+            name: random_value(self.stepper.dynamics, t, state.y, name) for name in others
+        }
 
     def failed(self, state: PathState) -> Bool[Array, ""]:
         # What is not finite stays so, and need not be looked for at every step.

@@ -15,8 +15,9 @@ from epijax.inference._problem import Observations
 from epijax.inference.mle._record import FitRecord, FittedProblem
 from epijax.inference.observations._alignment import Column, since_the_last
 from epijax.inference.parameters._space import FreeParameter, Limits, ParameterSpace
-from epijax.io._files import PathLike, atomic
-from epijax.io._fit_file import as_document, read_fit_file, write_fit_file
+from epijax.inference.posterior._draws import Draws, by_knob
+from epijax.io._files import PathLike, atomic, check_suffix
+from epijax.io._fit_file import as_document, read_fit_file, write_fit_file, write_posterior_file
 from epijax.io._misaligned import warn_of_misalignment
 from epijax.io._results import versions
 from epijax.io._scenario import fitted_scenario
@@ -42,7 +43,7 @@ def _table(value: Any, schema: str) -> dict[str, Any]:
 
 
 def _content(fitted: FittedProblem, source: Document | None) -> dict[str, Any]:
-    problem, space, record = fitted
+    problem, space, record, draws = fitted
     start, unit = problem.calendar
     top = {"start": start and start.isoformat(), "time_unit": unit, "groups": problem.groups}
     document, method = as_document(fitted.case(), source, **top), method_name(problem.solver)
@@ -56,7 +57,10 @@ def _content(fitted: FittedProblem, source: Document | None) -> dict[str, Any]:
         free = [part.knob.text for part in space.parts]
         if document.get("fit", {}).get("free") != free:
             document["fit"] = {"free": free}
-    return {
+        if problem.named:
+            document["fit"] = document["fit"] | {"likelihood": problem.named}
+    more = {"likelihood": problem.named, "check": record.check, "draws": draws and draws._asdict()}
+    return {name: x for name, x in more.items() if x is not None} | {
         "versions": versions(),
         "summary": fitted.summary(),
         "scenario": document,
@@ -78,6 +82,25 @@ def fit_file(path: PathLike) -> Iterator[Callable[..., None]]:
         raise InputError(f"Cannot write {path}: a fit is saved as JSON, so end its name in .json.")
     with atomic(path) as scratch:
         yield lambda *parts: write_fit_file(scratch, _content(*parts))
+
+
+@contextlib.contextmanager
+def posterior_file(path: PathLike) -> Iterator[Callable[..., None]]:
+    """The same for a posterior, with ArviZ's groups beside what a fit's file holds."""
+    check_suffix(Path(path), (".nc",))
+
+    def save(fitted: FittedProblem, source: Document | None) -> None:
+        draws, space = fitted.draws, fitted.space
+        assert draws is not None
+        groups = {
+            "posterior": by_knob(space, draws.entries(space)),
+            "sample_stats": draws.statistics,
+            "predictions": draws.derived,
+        }
+        write_posterior_file(scratch, _content(fitted, source), groups)
+
+    with atomic(path) as scratch:
+        yield save
 
 
 def _array(value: Any, *shape: int) -> np.ndarray:
@@ -130,12 +153,33 @@ def _record(stored: dict[str, Any], space: ParameterSpace) -> FitRecord:
     )
 
 
+def _draws(stored: dict[str, Any], space: ParameterSpace) -> Draws:
+    chains = len(stored["points"])
+    statistics = {name: _array(x, chains, -1) for name, x in stored["statistics"].items()}
+    return Draws(
+        str(stored["sampler"]),
+        _array(stored["points"], chains, -1, len(space.free)),
+        {name: x > 0 if name == "diverging" else x for name, x in statistics.items()},
+        {name: _array(x, len(space.start)) for name, x in stored["by_entry"].items()},
+        {name: _array(stored["derived"][name], chains, -1) for name in ("r0", "growth_rate")},
+        _array(stored["extinction"], 2),
+    )
+
+
 def _fit(
     content: dict[str, Any], source: Any, observe: Observations, method: Method | None
 ) -> tuple:
     method, generator = method or content["method"], content.get("generator")
     problem, document = problem_of(
-        source, {}, observe, None, method, content["start"], content["time_unit"], generator
+        source,
+        {},
+        observe,
+        None,
+        method,
+        content["start"],
+        content["time_unit"],
+        generator,
+        content.get("likelihood"),
     )
     cases = tuple(_restored(problem.cases[0], values) for values in content["started_from"])
     groups = content["groups"] and tuple(content["groups"])
@@ -150,7 +194,11 @@ def _fit(
     stored, count = content["space"], parts[-1].span.stop
     limits = Limits(*(_array(stored[name], count) for name in ("low", "high", "scale")))
     space = ParameterSpace(_array(stored["start"], count), limits, parts, tuple(stored["free"]))
-    fitted = FittedProblem(problem, space, _record(content["findings"], space))
+    check = _array(content["check"], 2) if "check" in content else None
+    draws = _draws(content["draws"], space) if "draws" in content else None
+    fitted = FittedProblem(
+        problem, space, _record(content["findings"], space)._replace(check=check), draws
+    )
     fitted.summary()  # which fails now if the parts do not belong together
     return fitted, document
 

@@ -1,9 +1,11 @@
-"""The result of `fit`."""
+"""The results of `fit` and `posterior`."""
 
 import dataclasses
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from epijax.core._checks import check_count
 from epijax.core._estimates import Estimate, Interval
@@ -11,6 +13,7 @@ from epijax.core._figures import draw
 from epijax.inference._problem import Observations
 from epijax.inference.mle._record import FittedProblem
 from epijax.inference.observations._spans import Span, spans
+from epijax.inference.posterior._draws import Draws, by_knob
 from epijax.io._files import PathLike
 from epijax.io._schema import Document
 from epijax.models._model import AbstractModel
@@ -18,7 +21,7 @@ from epijax.models._state import State
 from epijax.models.observations._observe import Observe
 from epijax.solve.schemes._stepper import Method
 from epijax.thresholds._growth_rate import Verdict, verdict
-from epijax.workflows._fit_file import fit_file, read_fit
+from epijax.workflows._fit_file import fit_file, posterior_file, read_fit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +29,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Fit:
+class AbstractEstimates:
     """Estimates with 95% intervals. `notes` repeats the warnings that came with them.
 
     `model`, `initial` and `observe` are at the estimates; with several series, the first one's.
@@ -83,6 +86,28 @@ class Fit:
         """On which side of 0 the growth rate's interval lies."""
         return verdict(*self.growth_rate[1:])
 
+    @property
+    def particle_check(self) -> Estimate | None:
+        """For the Gaussian likelihood, that of a particle filter at the estimates."""
+        check = self._fitted.record.check
+        return None if check is None else Estimate(*check)
+
+    def _rows(self) -> str:
+        _, space, found, _ = self._fitted
+        intervals = map(Interval, space.entries(found.point), found.low, found.high)
+        rows = dict(zip(space.names, intervals, strict=True))
+        derived = [("R0", self.r0), ("growth rate", self.growth_rate)]
+        rows |= {name: x for name, x in derived if not math.isnan(x.value)}
+        lines = "".join(f"  {name} = {interval!r}\n" for name, interval in rows.items())
+        return f"{'converged' if self.converged else 'NOT converged'}; {self.verdict}\n{lines}"
+
+
+class Fit(AbstractEstimates):
+    """The maximum of the likelihood, with 95% intervals. `notes` repeats the warnings that came with it.
+
+    `model`, `initial` and `observe` are at the estimates; with several series, the first one's.
+    """
+
     def to_pandas(self) -> "pd.DataFrame":
         """A row to each entry. `interval` says where its interval came from."""
         import pandas as pd
@@ -111,25 +136,62 @@ class Fit:
             save(*parts_of(self))
 
     def __repr__(self) -> str:
-        _, space, found = self._fitted
-        rows = dict(
-            zip(
-                space.names,
-                map(Interval, space.entries(found.point), found.low, found.high),
-                strict=True,
-            )
+        return f"Fit(log-likelihood {self.log_likelihood!r}, {self._rows()})"
+
+
+class Posterior(AbstractEstimates):
+    """Draws from a posterior. Each estimate's `value` is its median, and its interval is the central 95%."""
+
+    @property
+    def _draws(self) -> Draws:
+        assert self._fitted.draws is not None
+        return self._fitted.draws
+
+    @property
+    def sampler(self) -> str:
+        return self._draws.sampler
+
+    @property
+    def draws(self) -> dict[str, np.ndarray]:
+        """By knob, with the axes (chains, draws) and then its own. "r0" and "growth_rate" have fewer."""
+        return self._draws.derived | by_knob(
+            self._fitted.space, self._draws.entries(self._fitted.space)
         )
-        rows |= {
-            name: x
-            for name, x in [("R0", self.r0), ("growth rate", self.growth_rate)]
-            if not math.isnan(x.value)
-        }
-        lines = "".join(f"  {name} = {interval!r}\n" for name, interval in rows.items())
-        state = "converged" if self.converged else "NOT converged"
-        return f"Fit(log-likelihood {self.log_likelihood!r}, {state}; {self.verdict}\n{lines})"
+
+    @property
+    def extinction_probability(self) -> Estimate:
+        """That the growth rate is below 0."""
+        return Estimate(*self._draws.extinction)
+
+    @property
+    def divergences(self) -> int:
+        return self._draws.divergences
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row to each entry, with its quantiles, their Monte Carlo errors, R-hat and effective sizes."""
+        import pandas as pd
+
+        _, space, found, _ = self._fitted
+        columns = {"median": space.entries(found.point), "low": found.low, "high": found.high}
+        columns |= {"mean": self._draws.entries(space).mean((0, 1)), "sd": found.stderr}
+        return pd.DataFrame({"knob": space.names} | columns | self._draws.by_entry)
+
+    def plot(self, series: int = 0) -> "Figure":
+        """The data with the filtered band, and each knob's posterior by chain."""
+        series = check_count("series", series, len(self._fitted.problem.cases) - 1, least=0)
+        return draw("fit", self._fitted, series)
+
+    def save(self, path: PathLike) -> None:
+        """Write a NetCDF file for `arviz.from_netcdf` and `load_fit`. The commands take it too."""
+        with posterior_file(path) as save:
+            save(*parts_of(self))
+
+    def __repr__(self) -> str:
+        chains, draws, _ = self._draws.points.shape
+        return f"Posterior({chains} chains of {draws:,} draws by {self.sampler}, {self._rows()})"
 
 
-def parts_of(fit: Fit) -> tuple[FittedProblem, Document | None]:
+def parts_of(fit: AbstractEstimates) -> tuple[FittedProblem, Document | None]:
     return fit._fitted, fit._document
 
 
@@ -139,14 +201,14 @@ def load_fit(
     model: AbstractModel | None = None,
     observe: Observations = None,
     method: Method | None = None,
-) -> Fit:
-    """Load what `Fit.save` wrote. No code is run, and no other file is needed.
+) -> Any:
+    """Load what `Fit.save` or `Posterior.save` wrote. No code is run, and no other file is needed.
 
     A file cannot hold Python code. If the model, an observation or the solver was your own, give
     them again; their numbers are replaced by the file's.
 
     Returns:
-        The `Fit`, whole.
+        The `Fit` or the `Posterior`, whole.
 
     Examples:
         >>> import jax, epijax as ej
@@ -158,4 +220,5 @@ def load_fit(
         >>> ej.load_fit("fit.json").estimates == found.estimates
         True
     """
-    return Fit(*read_fit(Path(path), model, observe, method))
+    fitted, document = read_fit(Path(path), model, observe, method)
+    return (Fit if fitted.draws is None else Posterior)(fitted, document)

@@ -24,10 +24,10 @@ from epijax.theory._long_run import what_is_left_out
 from epijax.theory._r0 import r0
 from epijax.thresholds.lyapunov._adaptive_runs import estimate_growth
 from epijax.thresholds.lyapunov._cautions import cautions
-from epijax.thresholds.lyapunov._linearised_system import linearise
+from epijax.thresholds.lyapunov._linearised_system import LinearisedSystem, linearise
 from epijax.thresholds.lyapunov._run_length import AccuracyTarget
 
-_LOOSENESS = 3  # times the usual standard error, which the fit's own uncertainty dwarfs
+LOOSENESS = 3  # times the usual standard error, which the fit's own uncertainty dwarfs
 UNDEFINED = Interval(np.nan, np.nan, np.nan)
 
 
@@ -64,6 +64,24 @@ def held_at(model: AbstractModel, time: float) -> AbstractModel:
     return pin(model, np.asarray(time, float_type(model)), lambda layer: _is_passing(model, layer))
 
 
+def standing_remarks(model: AbstractModel) -> list[str]:
+    passing = any(_is_passing(model, layer) for layer in schedules(model))
+    remarks = ["Parameters that change in time are taken at the last observation."] * passing
+    return remarks + list(filter(None, [what_is_left_out(describe(model))]))
+
+
+def remarks_on(model: AbstractModel, system: LinearisedSystem) -> list[str]:
+    remarks = cautions(model, system.cautions)
+    if system.dilution:
+        remarks.append(
+            f"The population grows at {system.dilution:.4g} without infection. The growth rate is that of "
+            "the number infected, not of their fraction."
+        )
+    if system.closed:
+        remarks.append("The population is closed, so both are taken at the initial susceptibles.")
+    return remarks
+
+
 def derived_intervals(
     case_at: Callable[[Point], ModelInstance],
     last: float,
@@ -78,10 +96,7 @@ def derived_intervals(
         model, initial, _ = case_at(point)
         return held_at(model, last), initial
 
-    model, remarks = case_at(point).model, []
-    if any(_is_passing(model, layer) for layer in schedules(model)):
-        remarks.append("Parameters that change in time are taken at the last observation.")
-    remarks += filter(None, [what_is_left_out(describe(model))])
+    remarks = standing_remarks(case_at(point).model)
     reproduction, growth, error = UNDEFINED, UNDEFINED, np.nan
     with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
         warnings.simplefilter("always", EpijaxWarning)
@@ -89,17 +104,8 @@ def derived_intervals(
             logs = _delta_method(lambda u: np.log(float(r0(*held(u)))), point, factor, ends, 0)
             reproduction = Interval(*np.exp(logs).tolist())
             system = linearise(*held(point))
-            remarks += cautions(held(point)[0], system.cautions)
-            if system.dilution:
-                remarks.append(
-                    f"The population grows at {system.dilution:.4g} without infection. The growth "
-                    "rate is that of the number infected, not of their fraction."
-                )
-            if system.closed:
-                remarks.append(
-                    "The population is closed, so both are taken at the initial susceptibles."
-                )
-            found = estimate_growth(system, key, AccuracyTarget(), looseness=_LOOSENESS)
+            remarks += remarks_on(held(point)[0], system)
+            found = estimate_growth(system, key, AccuracyTarget(), looseness=LOOSENESS)
             error = float(found.stderr) * system.is_random
 
             def rate(point: Point) -> float:

@@ -9,6 +9,7 @@ from epijax.inference._diagnostics import diagnostics
 from epijax.inference.mle._derived import UNDEFINED, DerivedIntervals, derived_intervals
 from epijax.inference.mle._intervals import Ranges, extremes, intervals
 from epijax.inference.mle._objective import Objective
+from epijax.inference.mle._particle_check import particle_check
 from epijax.inference.mle._record import FitRecord
 from epijax.inference.mle._single_start import SingleStart, StartResult
 
@@ -24,7 +25,7 @@ _FAILURES = {
 }
 
 
-def _step_doubts(objective: Objective, best: StartResult) -> list[str]:
+def step_doubts(objective: Objective, best: StartResult) -> list[str]:
     if not np.isfinite(best.dt + best.peak.value):
         return []
     dt = max(float(likelihood.dt) for likelihood in objective.likelihoods)
@@ -97,7 +98,9 @@ def finalise(search: SingleStart, starts: list[StartResult], asked: list[int] | 
     trouble = _trouble(best, ranges, problem.random)
     notes = [f"The fit has not converged: {trouble}."] * bool(trouble)
     notes += diagnostics(problem, objective.cases(maximum.point), objective.likelihoods, final)
-    notes += _start_doubts(starts, best) + ranges.notes + _step_doubts(objective, best)
+    notes += _start_doubts(starts, best) + ranges.notes + step_doubts(objective, best)
+    search.say("checking")
+    check, doubts = particle_check(objective, maximum.point, best.dt, float(final.value))
     search.say("R0 and the growth rate")
     future = _derived(objective, best, ranges)
     return FitRecord(
@@ -110,7 +113,8 @@ def finalise(search: SingleStart, starts: list[StartResult], asked: list[int] | 
         log_likelihood=np.array([final.value, final.stderr], float),
         log_prior=penalty,
         converged=not trouble,
-        notes=notes,
+        notes=notes + doubts,
+        check=check,
         r0=np.array(future.r0),
         growth_rate=np.array([*future.growth_rate, future.growth_stderr]),
         remarks=future.remarks,

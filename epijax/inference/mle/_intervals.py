@@ -1,7 +1,8 @@
 """95% intervals for a fit's knobs, and what makes them doubtful.
 
 They are Wald's, u ± 1.96 √(I⁻¹)_uu with I the information matrix, taken back to the knob's own
-scale. Where that says little, or the user asks, they come from `_profile_likelihood.py`.
+scale. Where that says little, the likelihood is not
+quadratic, or the user asks, they come from `_profile_likelihood.py`.
 """
 
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ _RIDGE = 0.005  # the least eigenvalue of the correlation matrix; 1 − correlat
 _NEGLIGIBLE, _NOISES = 0.15, 3  # in log-likelihood and in standard errors, for a point to be higher
 _NUDGE = 1e-4  # standard errors, for the slopes of the transforms
 _MOST_UNASKED = 4  # profiles, each of which costs about as much as the fit
+_MOST_UNASKED_EXACT = 8  # the same without Monte Carlo error
 
 
 class Ranges(NamedTuple):
@@ -141,9 +143,12 @@ def intervals(
     how, flat = ["information" if moved else "held" for moved in stderr != 0], _flat(maximum)
     profilers = [Profiler(objective, maximum, peak, k, rng) for k in range(len(maximum.point))]
     edges = [{s for s in (-1, 1) if p.stderr > _SUSPECT and p.is_open(s)} for p in profilers]
+    doubtful = [k for k, sides in enumerate(edges) if sides or k in flat]
+    others = (k for k in range(len(edges)) if k not in (*doubtful, *(asked or ())))
+    curved = [k for k in others if not profilers[k].is_quadratic()]
     if asked is None:
-        doubtful = (k for k, sides in enumerate(edges) if sides or k in flat)
-        asked = [k for k in doubtful if not _is_share(space, k)][:_MOST_UNASKED]
+        most = _MOST_UNASKED if objective.random else _MOST_UNASKED_EXACT
+        asked = [k for k in doubtful + curved if not _is_share(space, k)][:most]
     profiles = {k: profilers[k].profile(edges[k]) for k in asked}
     for k, found in profiles.items():
         edges[k] |= {int(np.sign(end[k])) for end in found.ends if np.isinf(end[k])}
@@ -153,6 +158,11 @@ def intervals(
         entry = space.free[k]
         low[entry], high[entry], how[entry] = _ends(space, entry, profiles.get(k))
     notes = _notes(space, maximum, edges, flat, asked)
+    if left := [space.names[space.free[k]] for k in curved if k not in profiles]:
+        notes.append(
+            f"The likelihood is not quadratic in {listing(left)}, so the information matrix may give a poor "
+            "interval. Profile it, or take the posterior."
+        )
     if shaky := [space.names[space.free[k]] for k, found in profiles.items() if not found.sound]:
         notes.append(
             f"Some climbs along the profile of {listing(shaky)} failed, so its interval may be too narrow."

@@ -16,9 +16,11 @@ from epijax.inference._likelihood import Likelihood, rows_with_data, summarise
 from epijax.inference._log_density import LogDensity, SeriesLikelihood
 from epijax.inference._problem import Problem
 from epijax.inference.likelihoods._base import AbstractLikelihood, FilterOutput
+from epijax.inference.likelihoods._kinds import GAUSSIAN, GUIDED
 from epijax.inference.parameters._priors import log_prior
 from epijax.inference.parameters._space import ParameterSpace, Point
 from epijax.models._knobs import ModelInstance
+from epijax.runtime._devices import on_cpu
 from epijax.runtime._parallel_map import ParallelMap, batch_limit, batch_size
 
 Points = Float[np.ndarray, "points free"]
@@ -99,6 +101,12 @@ class Objective:
         )
         return dataclasses.replace(self, density=density, options=(particles, float(dt), discount))
 
+    def by(self, name: str, particles: int, dt: Any) -> "Objective":
+        """With another kind of likelihood, whose runs no other process shares."""
+        return dataclasses.replace(self, problem=self.problem.using(name), ask=None).using(
+            particles, dt
+        )
+
     def cases(self, point: Point) -> list[ModelInstance]:
         return [self.space.case(base, point, k) for k, base in enumerate(self.problem.cases)]
 
@@ -115,6 +123,8 @@ class Objective:
     def _run(self, job: ParallelMap, key: PRNGKeyArray, items: tuple) -> list[Any]:
         most = batch_limit(len(items[0]), _MOST_AT_ONCE)
         size = batch_size(max(self.likelihoods[0].particles, _LEAST_WORK), most)
+        # A Kalman filter's run is too long to repeat as padding.
+        size = 1 if on_cpu() and self.problem.named in (GAUSSIAN, GUIDED) else size
         return [job((term, key), items, size) for term in self.density.terms]
 
     def answering(self) -> Callable[[Request], list]:

@@ -32,6 +32,9 @@ _EDGE_RUNS = 4  # that tell whether an end of the range is hopeless
 _LARGEST_GAP = 1.0  # so that one poor search cannot widen the interval without limit
 _STRIDE_FACTORS = (0.5, 2.0)  # the limits on one stride over the last, since each point is noisy
 _LEAST_RISE = 1e-3  # in root deviance ratio: a flat or falling stretch counts as this
+_UNLIKE = (
+    1.2  # a factor on the distance to an interval's end, within which it loses under 1% of cover
+)
 _HOPELESS = 50.0  # a drop that no search will make up
 
 
@@ -120,6 +123,17 @@ class Profiler:
         found = self._measure(objective.whole(best.point), min(best.expected_gap, _LARGEST_GAP))
         self._sound &= bool(np.isfinite(best.expected_gap) or found.drop > _HOPELESS)
         return found
+
+    def is_quadratic(self) -> bool:
+        """Whether the objective has dropped as the information matrix says, at both ends of its interval."""
+        for side in (-1, 1):
+            found = self._measure(
+                self._maximum.point + side * Z95 * self.stderr * self._profile_direction
+            )
+            ends = [np.sqrt(max(found.drop + k * found.stderr, 0) / CUTOFF) for k in (-2, 2)]
+            if ends[0] > _UNLIKE or ends[1] < 1 / _UNLIKE:
+                return False
+        return True
 
     def is_open(self, side: int) -> bool:
         """Whether the end of the coordinate's range does as well as the maximum."""

@@ -8,6 +8,7 @@ import numpy as np
 from epijax.core._estimates import Interval
 from epijax.inference._problem import Problem
 from epijax.inference.parameters._space import ParameterSpace
+from epijax.inference.posterior._draws import Draws
 from epijax.models._knobs import ModelInstance
 from epijax.runtime._parallel_map import ParallelMap
 from epijax.thresholds._growth_rate import verdict
@@ -41,12 +42,16 @@ class FitRecord(NamedTuple):
     starts: np.ndarray  # rows of the maximum, its stderr, and the entries
     trace: np.ndarray  # rows of the objective and the entries
     profiles: dict[str, np.ndarray]  # rows of the entry, the drop and its stderr
+    check: np.ndarray | None = (
+        None  # of a Gaussian likelihood: a particle filter's value and stderr
+    )
 
 
 class FittedProblem(NamedTuple):
     problem: Problem
     space: ParameterSpace
     record: FitRecord
+    draws: Draws | None = None  # of a posterior, whose medians and quantiles the record then holds
 
     def case(self, series: int = 0) -> ModelInstance:
         return self.space.case(self.problem.cases[series], self.record.point, series)
@@ -67,9 +72,9 @@ class FittedProblem(NamedTuple):
         return [np.concatenate(means, -1) for means in runs]
 
     def summary(self) -> dict[str, Any]:
-        """As `fit --json` prints it, and a fit's file holds it."""
+        """As `--json` prints it, and a fit's file holds it."""
         found, keys = self.record, ("value", "low", "high", "stderr")
-        return {
+        summary = {
             "log_likelihood": dict(zip(("value", "stderr"), found.log_likelihood, strict=True)),
             "converged": found.converged,
             "estimates": {k: dict(zip(keys, x, strict=False)) for k, x in self.estimates.items()},
@@ -79,3 +84,25 @@ class FittedProblem(NamedTuple):
             "notes": found.notes,
             "remarks": found.remarks,
         }
+        if self.problem.named:
+            summary["likelihood"] = self.problem.named
+        if found.check is not None:
+            summary["particle_check"] = dict(zip(("value", "stderr"), found.check, strict=True))
+        return summary if self.draws is None else self.draws.added_to(summary, self.space)
+
+    def parameter_draws(self, count: int, rng: np.random.Generator, batches: int) -> np.ndarray:
+        """Points from the posterior, or from the normal approximation about the estimates.
+
+        Numbers that are alike modulo `batches` make a batch that is independent of the others.
+        """
+        if self.draws is not None:
+            return self.draws.spread(count, batches)
+        return normal_draws(self.record.point, self.record.covariance_factor, count, rng, batches)
+
+
+def normal_draws(
+    point: np.ndarray, factor: np.ndarray, count: int, rng: np.random.Generator, batches: int
+) -> np.ndarray:
+    """In opposite pairs, which stay in one batch."""
+    half = rng.standard_normal((-(-count // (2 * batches)), 1, batches, len(point)))
+    return point + np.concatenate([half, -half], 1).reshape(-1, len(point))[:count] @ factor.T

@@ -51,6 +51,7 @@ _HESSIAN_EACH, _HESSIAN_MOST = 0.06, 0.25  # its relative error, over √(n + 1)
 _SLACK, _ROUGH_SLACK = 0.3, 0.7  # in log L: a third, and a factor of 2
 _BUDGET, _BUDGET_EACH, _THOROUGH = 100, 20, 3  # gradients, for each coordinate, and times that
 _LEAST_EACH, _LEAST_RANDOM = 4, 16  # gradients in a round: several times what fixes the quadratic
+_EXACT_EACH = 2  # the same without noise: a central difference along each axis
 _RADIUS, _EXACT_RADIUS = 1.5, 0.02  # r at first: above the noise, or as near as rounding allows
 
 
@@ -73,7 +74,7 @@ class NewtonSettings(NamedTuple):
             else min(_HESSIAN_EACH * np.sqrt(size + 1), _HESSIAN_MOST),
             slack=_ROUGH_SLACK if rough else _SLACK,
             budget=(_BUDGET + _BUDGET_EACH * size) * (1 if rough else _THOROUGH),
-            least=max(_LEAST_EACH * size, _LEAST_RANDOM * random),
+            least=max(_LEAST_EACH * size, _LEAST_RANDOM) if random else _EXACT_EACH * size,
             radius=_RADIUS if random else _EXACT_RADIUS,
         )
 
@@ -284,11 +285,16 @@ def maximise(
     rng: np.random.Generator,
     trace: Trace,
     factor: FreeMatrix | None = None,
+    guess: FreeMatrix | None = None,
 ) -> NewtonResult:
-    """With a covariance `factor` to start from, only the maximum is wanted, and more roughly."""
+    """With a covariance `factor` to start from, only the maximum is wanted, and more roughly.
+
+    A `guess` at that factor only shortens the search.
+    """
     settings = NewtonSettings.of(len(centre), objective.random, factor is not None)
     search = ResponseSurfaceNewton(objective, settings, rng, trace)
-    start = search.init(centre, np.eye(len(centre)) * _FIRST_ERROR if factor is None else factor)
+    frames = [x for x in (factor, guess, np.eye(len(centre)) * _FIRST_ERROR) if x is not None]
+    start = search.init(centre, frames[0])
     state, status = search.run(start)
     if state.last is None or status == Status.OUT_OF_STEPS:
         return NewtonResult(state.centre, state.factor, np.inf, status)

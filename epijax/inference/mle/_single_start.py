@@ -1,6 +1,8 @@
 """One start of a fit: differential evolution, Adam (`_warm_start.py`), and then Newton's method.
 
-Each stage gets the fewest particles and the longest step that it can do with, by rules of our own.
+The Gaussian likelihood is climbed by `_quasi_newton.py` instead of the first two. With many knobs, or a
+guided filter, its maximum is where a particle filter's search begins. Each stage gets the fewest particles
+and the longest step that it can do with, by rules of our own.
 """
 
 import dataclasses
@@ -15,7 +17,10 @@ from epijax.core._errors import warn
 from epijax.core._estimates import Estimate
 from epijax.core._search import Status
 from epijax.inference._work import MOST_IN_A_FIT, explain_work, is_past
+from epijax.inference.kalman._filter import why_not_kalman
+from epijax.inference.likelihoods._kinds import GAUSSIAN, GUIDED
 from epijax.inference.mle._objective import Objective
+from epijax.inference.mle._quasi_newton import quasi_newton_start
 from epijax.inference.mle._response_surface_newton import NewtonResult, maximise
 from epijax.inference.mle._warm_start import Trace, adam_ascent, differential_evolution_start
 from epijax.inference.parameters._space import Point
@@ -25,6 +30,8 @@ from epijax.solve.random._threefry import host_generator
 _FEW_PARTICLES = 128  # which rank distant points well enough
 _SCATTER_RUNS = 12  # which tell the scatter of the log-likelihood to a fifth
 _PARTICLES = (2000, 8000, 32_000)  # each halves the scatter
+_GUIDED_PARTICLES = (128, 1000, 8000)
+_MANY_KNOBS = 6  # from which the Gaussian start saves more time than it takes to compile
 _MOST_SHORTENING = 16  # of the first step, where the steps are many
 _SLACK = 2.1  # by which the step may be longer than the maximum needs
 _PRECISION = 0.06  # of the value by which starts are compared
@@ -46,6 +53,13 @@ class StartResult(NamedTuple):
         return StartResult(
             NewtonResult(nothing, nothing, 0, Status.RUNNING), Estimate(0, 0), 0, 0, nothing
         )
+
+
+class Approach(NamedTuple):
+    point: Point
+    factor: np.ndarray | None  # of the covariance, if the Gaussian likelihood has given one
+    dt: float
+    refusal: str
 
 
 class SingleStart(NamedTuple):
@@ -85,7 +99,8 @@ class SingleStart(NamedTuple):
         return needed, ""
 
     def _choices(self, least: int = 0) -> list[int]:
-        usual = _PARTICLES if self.objective.random else _PARTICLES[:1]
+        usual = _GUIDED_PARTICLES if self.objective.problem.named == GUIDED else _PARTICLES
+        usual = usual if self.objective.random else usual[:1]
         return [self.particles] if self.particles else [n for n in usual if n >= least]
 
     def _enough(self, point: Point, dt: float, choices: Sequence[int]) -> int:
@@ -101,28 +116,58 @@ class SingleStart(NamedTuple):
                     return count
         return choices[-1]
 
-    def run(self, scattered: bool, discount: float) -> StartResult:
-        origin, trace = self.objective.space.origin, []
+    @property
+    def _starts_gaussian(self) -> bool:
+        problem = self.objective.problem
+        if problem.named == GAUSSIAN:
+            return True
+        pays = problem.named == GUIDED or len(self.objective.space.free) >= _MANY_KNOBS
+        return pays and problem.random and not why_not_kalman(problem.structure)
+
+    def approach(self, scattered: bool, trace: Trace) -> Approach:
+        """The neighbourhood of a maximum, without any gradient of a particle filter."""
+        origin, dt = self.objective.space.origin, self._step(self.objective.space.origin)
         self.say("searching")
-        dt = self._step(origin)
-        cheap = self.objective.using(min(self.particles or _FEW_PARTICLES, _FEW_PARTICLES), dt)
-        point = differential_evolution_start(
-            cheap, origin + scattered * self.rng.standard_normal(len(origin)), self.rng, trace
-        )
-        self.say("climbing")
-        dt, refused = self._next_step(point, dt, 1)
-        point = adam_ascent(self.objective.using(self._choices()[0], dt, discount), point, trace)
-        return self.finish(point, dt, 0, trace, refused)
+        start = origin + scattered * self.rng.standard_normal(len(origin))
+        if not self._starts_gaussian:
+            cheap = self.objective.using(min(self.particles or _FEW_PARTICLES, _FEW_PARTICLES), dt)
+            point = differential_evolution_start(cheap, start, self.rng, trace)
+            return Approach(point, None, *self._next_step(point, dt, 1))
+        gaussian = self.objective.by(GAUSSIAN, 2, dt)
+        point, factor = quasi_newton_start(gaussian, start, self.rng, trace), None
+        if self.objective.random:
+            point, factor = maximise(gaussian, point, self.rng, trace)[:2]
+        # Another step would be compiled anew, so one that will do is kept.
+        needed, refused = self._next_step(point, dt, _SLACK)
+        return Approach(point, factor, needed if needed < dt / _SLACK else dt, refused)
+
+    def run(self, scattered: bool, discount: float) -> StartResult:
+        point, factor, dt, refused = self.approach(scattered, trace := [])
+        if not self._starts_gaussian:
+            self.say("climbing")
+            point = adam_ascent(
+                self.objective.using(self._choices()[0], dt, discount), point, trace
+            )
+        return self.finish(point, dt, 0, trace, refused, factor)
 
     def finish(
-        self, point: Point, dt: float, least: int, trace: Trace, refused: str = ""
+        self,
+        point: Point,
+        dt: float,
+        least: int,
+        trace: Trace,
+        refused: str = "",
+        guess: Any = None,
     ) -> StartResult:
-        """From here on the gradient is the consistent one, as the information matrix needs."""
+        """From here on the gradient is the consistent one, as the information matrix needs.
+
+        `guess` is a factor of the covariance, if one is known.
+        """
         self.say("finding the maximum")
         while True:
             particles = self._enough(point, dt, self._choices(least))
             objective = self.objective.using(particles, dt)
-            maximum = maximise(objective, point, self.rng, trace)
+            maximum = maximise(objective, point, self.rng, trace, guess=guess)
             point, found = maximum.point, np.isfinite(maximum.expected_gap)
             needed, refused = self._next_step(point, dt, _SLACK) if found else (dt, refused)
             if needed < dt / _SLACK:

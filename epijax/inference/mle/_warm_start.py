@@ -30,6 +30,13 @@ _GAIN = 0.3  # in a window, below which Newton's method does better
 _RUNS = 2  # behind each step's gradient
 
 
+def scattered_about(start: Point, rng: np.random.Generator) -> Points:
+    """The start, and then points ever farther from it."""
+    spread = rng.standard_normal((_MEMBERS + _MORE_MEMBERS * -(-len(start) // 2), len(start)))
+    spread *= np.geomspace(*_SPREADS, len(spread))[:, None]
+    return np.vstack([start, start + spread.clip(-_REACH, _REACH)[1:]])
+
+
 def differential_evolution_start(
     objective: Objective, start: Point, rng: np.random.Generator, trace: Trace
 ) -> Point:
@@ -38,9 +45,6 @@ def differential_evolution_start(
     It needs no gradient and no finite start. Unlike a fit without noise, it serves data that the
     noise dominates, and it finds the intensities too.
     """
-    size = len(start)
-    spread = rng.standard_normal((_MEMBERS + _MORE_MEMBERS * -(-size // 2), size))
-    spread *= np.geomspace(*_SPREADS, len(spread))[:, None]
 
     def cost(points: Points) -> ObjectiveValues:
         return -objective.common_noise_values(points.T)
@@ -49,7 +53,7 @@ def differential_evolution_start(
         cost,
         np.c_[start - _REACH, start + _REACH],
         strategy="currenttobest1bin",
-        init=np.vstack([start, start + spread.clip(-_REACH, _REACH)[1:]]),  # pyright: ignore[reportArgumentType]
+        init=scattered_about(start, rng),  # pyright: ignore[reportArgumentType]
         maxiter=_GENERATIONS,
         recombination=_RECOMBINATION,
         tol=0,

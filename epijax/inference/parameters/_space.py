@@ -119,6 +119,11 @@ class ParameterSpace(eqx.Module):
 
     def log_jacobian(self, point: Any) -> Scalar:
         """log |∂x/∂u|, which turns a density of the free entries x into one of `point`."""
+        if not any(part.shares for part in self.parts):  # each entry then follows one coordinate
+            slopes = jax.jvp(self.entries, (point := jnp.asarray(point),), (jnp.ones_like(point),))[
+                1
+            ]
+            return jnp.log(jnp.abs(slopes[np.array(self.free)])).sum()
         slopes = jax.jacfwd(lambda u: self.entries(u)[np.array(self.free)])(jnp.asarray(point))
         return jnp.linalg.slogdet(slopes)[1]
 

@@ -21,8 +21,8 @@ _SHARES = (1, 0.5, 0.1, 1e-2, 1e-3, 1e-4, 1e-6)  # of the equilibrium, itself fi
 
 INFINITE_VARIANCE = (
     "The uninfected are so noisy (σ² ≥ twice the rate at which they return to their equilibrium) that "
-    "they may have no finite variance, or die out. The growth rate's standard error can then be too "
-    "small: compare several keys, and simulate with nobody infected."
+    "they may have no finite variance, or die out. The growth rate can then be too low, by more than its "
+    "standard error: simulate with a little infection, and with none."
 )
 _ALLEE = (
     "A small population declines here even without infection, as with an Allee effect, and noise can "

@@ -23,6 +23,7 @@ from epijax.models._flows import as_noise, by_motion
 from epijax.models._model import AbstractModel
 from epijax.models._probes import at_extremes
 from epijax.models._state import State
+from epijax.models._structure import describe
 from epijax.models.latent._processes import chain, diffusions
 from epijax.runtime._xla import jit_unoptimised
 from epijax.solve._default_step import fastest_rate
@@ -36,7 +37,7 @@ from epijax.theory._disease_free import (
     disease_free,
     unravel_mask,
 )
-from epijax.theory._long_run import averaged, long_run, phases
+from epijax.theory._long_run import averaged, lasting, long_run, phases
 from epijax.theory._perron import perron, perron_root, shifted_to_non_negative
 from epijax.thresholds.lyapunov._cautions import HELD, IMPORTED, INFINITE_VARIANCE, find_cautions
 from epijax.thresholds.lyapunov._linearised_model import Linearised
@@ -305,6 +306,12 @@ def _linearise_at_once(
         name: jnp.asarray([callable(x) or jnp.any(x != 0) for x in own]).any()
         for name, own in terms.items()
     }
+
+
+def compiles_whole(model: AbstractModel) -> bool:
+    """Whether it can be linearised in one compiled call, which sees no values."""
+    structure = describe(model)
+    return structure.is_diffusion and not structure.correlated and not lasting(model)[1]
 
 
 def linearise_compiled(model: AbstractModel, initial: Initial) -> LinearisedSystem:

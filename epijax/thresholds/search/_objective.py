@@ -27,7 +27,6 @@ from epijax.runtime._xla import jit_unoptimised
 from epijax.solve.random._threefry import check_key, fold_in
 from epijax.theory._bistability import BISTABLE, is_bistable
 from epijax.theory._disease_free import Initial
-from epijax.theory._long_run import lasting
 from epijax.theory._r0 import r0
 from epijax.theory.theorems._theorems import bound as theorem
 from epijax.thresholds.lyapunov._adaptive_runs import (
@@ -38,6 +37,7 @@ from epijax.thresholds.lyapunov._cautions import cautions
 from epijax.thresholds.lyapunov._event_slopes import EVENT_NUDGE
 from epijax.thresholds.lyapunov._linearised_system import (
     LinearisedSystem,
+    compiles_whole,
     linearise,
     linearise_compiled,
 )
@@ -152,9 +152,7 @@ class ThresholdObjective:
 
     @functools.cached_property
     def _compiles_whole(self) -> bool:
-        """Whether it can be linearised in one compiled call, which sees no values."""
-        structure = self._structure
-        return structure.is_diffusion and not structure.correlated and not lasting(self.model)[1]
+        return compiles_whole(self.model)
 
     @functools.cached_property
     def moves_events(self) -> Bool[np.ndarray, " knobs"]:
