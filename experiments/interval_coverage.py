@@ -1,8 +1,8 @@
 """Do fits recover the truth, and do their 95% intervals cover it? A study on synthetic data.
 
-Each of the four model classes is fitted to noisy, partial data by the particle filter, and to exact,
-dense data by the transition likelihood. Data are simulated with a step far finer than the fit's, and
-every fit starts from values that are wrong by a random factor of up to 3.
+Each of the four model classes is fitted to noisy, partial data by the particle filter and by the Gaussian
+likelihood, and to exact, dense data by the transition likelihood. Data are simulated with a step far finer
+than the fit's, and every fit starts from values that are wrong by a random factor of up to 3.
 """
 
 import argparse
@@ -94,7 +94,7 @@ def exact(design, run, rng):
     return data, [ej.Observe(name, name, "exact") for name in data]
 
 
-def trial(design, kind, seed):
+def trial(design, kind, seed, likelihood):
     """A row for each estimate, and for R0."""
     rng, (simulating, fitting) = np.random.default_rng(seed), jax.random.split(jax.random.key(seed))
     model, times = design.model, design.gap * np.arange(10 * ROWS + 1) / 10
@@ -110,12 +110,12 @@ def trial(design, kind, seed):
         warnings.simplefilter("ignore", ej.EpijaxWarning)  # they are counted below
         fit = ej.fit(
             model, data, key=fitting, initial=design.initial, observe=observe, free=design.free,
-            particles=1000, dt=design.gap / 3,
+            particles=None if likelihood else 1000, dt=design.gap / 3, likelihood=likelihood,
         )  # fmt: skip
     table = fit.to_pandas().assign(truth=truth)
     table.loc[len(table)] = fit.r0._asdict() | {"knob": "R0", "truth": float(ej.r0(design.model))}
     facts = {"seed": seed, "converged": fit.converged, "notes": " ".join(fit.notes)}
-    return table.assign(model=type(model).__name__, data=kind.__name__, **facts)
+    return table.assign(model=type(model).__name__, data=likelihood or kind.__name__, **facts)
 
 
 def summary(rows):
@@ -138,16 +138,27 @@ def summary(rows):
     )
 
 
+ROWS_OF_THE_TABLE = [
+    (design, *how)
+    for how in [(noisy, None), (exact, None), (noisy, "gaussian")]
+    for design in DESIGNS
+]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--each", type=int, default=26, help="data sets for each model and kind")
-    each = parser.parse_args().each
-    plan = [(design, kind) for kind in (noisy, exact) for design in DESIGNS]
+    parser.add_argument("--first", type=int, default=0, help="the number of the first of those")
+    parser.add_argument(
+        "--rows", nargs="+", type=int, default=range(len(ROWS_OF_THE_TABLE)), help="which, from 0"
+    )
+    options = parser.parse_args()
     trials = []
-    with progress("Fitting", len(plan) * each) as advance:
-        for index, (design, kind) in enumerate(plan):
-            for seed in range(1000 * index, 1000 * index + each):
-                trials.append(trial(design, kind, seed))
+    with progress("Fitting", len(options.rows) * options.each) as advance:
+        for index in options.rows:
+            design, kind, likelihood = ROWS_OF_THE_TABLE[index]
+            for number in range(options.first, options.first + options.each):
+                trials.append(trial(design, kind, 1000 * index + number, likelihood))
                 advance(1)
     table = pd.concat(trials, ignore_index=True)
     # An interval that is missing counts as a miss.

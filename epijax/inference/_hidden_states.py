@@ -103,8 +103,14 @@ def _reproduction(dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
     shares = safe_divide(
         drifts(x)[0] - drifts(0 * x)[0], jnp.matmul(new, x, precision="highest"), 1
     )
-    generation = jnp.linalg.solve((new - whole).T, (shares[:, None] * new).T).T
-    return perron_root(jnp.maximum(generation, 0))
+
+    # V⁻¹F by Gauss–Jordan elimination. V needs no pivoting, and this needs no batch of factorisations.
+    def eliminate(k: Array, rows: Array) -> Array:
+        pivot = rows[k] / rows[k, k]
+        return (rows - jnp.outer(rows[:, k], pivot)).at[k].set(pivot)
+
+    both = jax.lax.fori_loop(0, len(x), eliminate, jnp.hstack([new - whole, shares[:, None] * new]))
+    return perron_root(jnp.maximum(both[:, len(x) :], 0))
 
 
 @stored_as("hidden states", "space base likelihood key structure series")

@@ -96,6 +96,15 @@ def without_optimising(function: Callable[P, R]) -> Callable[P, R]:
     return jax.jit(function, compiler_options=taken)  # pyright: ignore[reportReturnType]
 
 
+def map_linear_algebra(function: Callable[..., R], *items: Any) -> R:
+    """`jax.vmap(function)(*items)`, but on a CPU one item at a time.
+
+    There a large batch of factorisations waits for XLA's own threads, and never ends if each of those is
+    running such a batch already.
+    """
+    return lax.map(lambda own: function(*own), items) if on_cpu() else jax.vmap(function)(*items)
+
+
 def fusion_barrier(stage: Callable[[Array], Array], x: Array, always: Array) -> Array:
     """`stage(x)` as a kernel of its own. `always` is true, but not so that XLA can tell.
 

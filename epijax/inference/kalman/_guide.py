@@ -20,6 +20,7 @@ from epijax.inference.kalman._layout import Layout, floor
 from epijax.inference.kalman._smoother import Future, Steering, backward, smoothed
 from epijax.models._knobs import ModelInstance
 from epijax.models._state import LATENT, State, mix, total
+from epijax.runtime._xla import map_linear_algebra
 from epijax.solve._path_kernel import PathKernel, PathState
 from epijax.solve.engine._kernel import AbstractPathKernel, Report
 from epijax.solve.schemes._stepper import Stepper
@@ -51,7 +52,7 @@ class Guide(eqx.Module):
     def of(kalman: Kalman, case: ModelInstance) -> "Guide":
         found = kalman(jax.lax.stop_gradient(case))
         (futures, steering), laws = backward(kalman, found), kalman.by_row(found.ends.filtered)
-        levels = jax.vmap(lambda *at: smoothed(*at, found.plain)[1])(laws, futures)
+        levels = map_linear_algebra(lambda a, b: smoothed(a, b, found.plain)[1], laws, futures)
         starts, layout = kalman.starts.ravel(), kalman.layout
         centres = found.steps.centre.reshape(len(starts), -1)
         firsts = kalman.blocks * kalman.starts.shape[1]

@@ -4,11 +4,13 @@ With Φ the solver's own step without noise, F its Jacobian, f the drift and g t
 
     x ← Φ(x) + ½ tr(f″ P) h,    P ← F P Fᵀ + G Gᵀ,    G = ½ (F g(x) + g(Φ(x))) √h.
 
-For a solver other than the positive one G is g(x) √h, as in Euler's step. A lognormal entry takes the
-second term as a factor, by which its row of F and of G is scaled too. The processes behind random
+For the positive step without pulses F is taken as exp(h f′) at the step's middle, which is as accurate and
+compiles in half the time. For any other solver G is g(x) √h, as in Euler's step. A lognormal entry takes
+the second term as a factor, by which its row of F and of G is scaled too. The processes behind random
 parameters move exactly, half a step before the compartments and half a step after.
 """
 
+import functools
 from typing import NamedTuple
 
 import diffrax
@@ -59,12 +61,21 @@ def _half_steps(dynamics: Dynamics, h: Scalar) -> tuple[Flat, Flat]:
     )
 
 
+def _drift(layout: Layout, dynamics: Dynamics, t: Scalar, x: Flat) -> Flat:
+    y = layout.with_zero_totals(layout.state(x))
+    return layout.vector(dynamics.given(y).drift(t, y))
+
+
+def _exponential(matrix: Square) -> Square:
+    """The square of a cubic in its half: stable for a step of five times the fastest time scale."""
+    half, eye = matrix / 2, jnp.eye(len(matrix), dtype=matrix.dtype)
+    root = eye + times(half, eye + times(half / 2, eye + half / 3))
+    return times(root, root)
+
+
 def _curvature(layout: Layout, dynamics: Dynamics, t: Scalar, x: Flat, covariance: Square) -> Flat:
     """½ tr(f″ P), and what Stratonovich's reading adds to the drift."""
-
-    def drift(x: Flat) -> Flat:
-        y = layout.with_zero_totals(layout.state(x))
-        return layout.vector(dynamics.given(y).drift(t, y))
+    drift = functools.partial(_drift, layout, dynamics, t)
 
     def along(axis: Flat, column: Flat) -> Flat:
         return jax.jvp(lambda x: jax.jvp(drift, (x,), (column,))[1], (x,), (axis,))[1]
@@ -99,7 +110,15 @@ def predict(
             jnp.zeros(structure.width, h.dtype)
         )
 
-    slopes, end = jax.jacfwd(advance, has_aux=True)(start)
+    frozen = dynamics if structure.latents else during
+    if isinstance(solver, Positive) and not structure.pulses:
+        end = advance(start)[0]
+        rates = jax.jacfwd(functools.partial(_drift, layout, frozen, t + h / 2))(
+            (start + end[:own]) / 2
+        )
+        slopes = _exponential(jnp.pad(h * rates, ((0, 0), (0, layout.size - own))))[:, :own]
+    else:
+        slopes, end = jax.jacfwd(advance, has_aux=True)(start)
     middle = jnp.concatenate([slopes, np.eye(layout.size, dtype=h.dtype)[:, own:]], 1)
     if isinstance(solver, Positive):
         before, after = jax.vmap(diffusion)(jnp.stack([start, end[:own]]))
@@ -108,9 +127,7 @@ def predict(
         brownian = diffusion(start)
 
     spread = now.covariance[:own, :own] * kept[:, None] * kept[None]
-    change = h * _curvature(
-        layout, dynamics if structure.latents else during, t + h / 2, start, spread
-    )
+    change = h * _curvature(layout, frozen, t + h / 2, start, spread)
     relative = change / units(end, plain)
     # At most a factor of e in a step, where the approximation has failed anyway.
     factor = jnp.where(plain, 1, jnp.exp(relative / jnp.sqrt(1 + relative**2)))

@@ -23,6 +23,7 @@ from epijax.inference.kalman._update import Site
 from epijax.inference.likelihoods._base import StateSample
 from epijax.models._knobs import ModelInstance
 from epijax.runtime._accelerators import full_precision
+from epijax.runtime._xla import map_linear_algebra
 
 
 class Future(NamedTuple):
@@ -119,14 +120,16 @@ def draw_by_row(
     laws: Law, plain: Array, key: PRNGKeyArray, size: int
 ) -> Float[Array, "entries times size"]:
     keys = jax.random.split(key, len(laws.centre))
-    return jax.vmap(lambda law, key: draw_states(law, plain, key, size), out_axes=1)(laws, keys)
+    return map_linear_algebra(
+        lambda law, key: draw_states(law, plain, key, size), laws, keys
+    ).swapaxes(0, 1)
 
 
 def kalman_states(kalman: Kalman, case: ModelInstance, key: PRNGKeyArray, size: int) -> StateSample:
     found = kalman(case)
     filtered = kalman.by_row(found.ends.filtered)
-    whole = jax.vmap(lambda *at: smoothed(*at, found.plain)[0])(
-        filtered, backward(kalman, found)[0]
+    whole = map_linear_algebra(
+        lambda a, b: smoothed(a, b, found.plain)[0], filtered, backward(kalman, found)[0]
     )
     both = (
         kalman.layout.state(draw_by_row(laws, found.plain, key, size)) for laws in (filtered, whole)

@@ -26,7 +26,7 @@ from epijax.models._knobs import ModelInstance
 from epijax.models._model import AbstractModel
 from epijax.models.observations._distributions import NAMED
 from epijax.models.observations._observe import Observe
-from epijax.runtime._xla import jit_quickly
+from epijax.runtime._xla import jit_unoptimised
 from epijax.runtime.checkpoint._schema import stored_as
 from epijax.solve.checks._events import event_doubts
 from epijax.solve.checks._time_features import unseen_features
@@ -125,7 +125,7 @@ class GaussianLikelihood(AbstractLikelihood):
         return doubts
 
 
-@jit_quickly
+@jit_unoptimised
 def _spread_and_infected(kalman: Kalman, case: ModelInstance) -> tuple[Array, Array]:
     rows = kalman.by_row(kalman(case).ends)
     state = kalman.layout.state(rows.filtered.centre.T)

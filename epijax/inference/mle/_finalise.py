@@ -12,6 +12,7 @@ from epijax.inference.mle._objective import Objective
 from epijax.inference.mle._particle_check import particle_check
 from epijax.inference.mle._record import FitRecord
 from epijax.inference.mle._single_start import SingleStart, StartResult
+from epijax.runtime._devices import in_parallel
 
 _PRECISION = 0.02  # of the final log-likelihood
 _STEP_PRECISION, _STEP_MATTERS = 0.1, 0.3  # of the change on halving the step, and one that matters
@@ -97,12 +98,20 @@ def finalise(search: SingleStart, starts: list[StartResult], asked: list[int] | 
 
     trouble = _trouble(best, ranges, problem.random)
     notes = [f"The fit has not converged: {trouble}."] * bool(trouble)
-    notes += diagnostics(problem, objective.cases(maximum.point), objective.likelihoods, final)
-    notes += _start_doubts(starts, best) + ranges.notes + step_doubts(objective, best)
-    search.say("checking")
-    check, doubts = particle_check(objective, maximum.point, best.dt, float(final.value))
-    search.say("R0 and the growth rate")
-    future = _derived(objective, best, ranges)
+
+    def doubts() -> list[str]:
+        found = diagnostics(problem, objective.cases(maximum.point), objective.likelihoods, final)
+        return found + _start_doubts(starts, best) + ranges.notes + step_doubts(objective, best)
+
+    def checked() -> tuple:
+        own = SingleStart.numbered(objective, 0, None, search.say).objective
+        return particle_check(own, maximum.point, best.dt, float(final.value))
+
+    search.say("checks, R0 and the growth rate")
+    tasks = checked, lambda: _derived(objective, best, ranges), doubts
+    # After a Gaussian fit these take most of the time, nearly all of it in compiling.
+    spread = in_parallel if problem.kind.approximate and objective.ask is None else map
+    (check, disagreement), future, further = spread(lambda task: task(), tasks)
     return FitRecord(
         point=maximum.point,
         covariance_factor=maximum.covariance_factor,
@@ -113,7 +122,7 @@ def finalise(search: SingleStart, starts: list[StartResult], asked: list[int] | 
         log_likelihood=np.array([final.value, final.stderr], float),
         log_prior=penalty,
         converged=not trouble,
-        notes=notes + doubts,
+        notes=notes + further + disagreement,
         check=check,
         r0=np.array(future.r0),
         growth_rate=np.array([*future.growth_rate, future.growth_stderr]),

@@ -15,7 +15,7 @@ from epijax.inference.parameters._space import Point
 _PARTICLES, _GUIDED_PARTICLES = 2000, 256
 _PRECISION = 0.5  # of the bootstrap filter's value, short of which the guided one is compiled
 _ALLOWED, _OFF = 1.0, 0.15  # in all, and the b that moves no interval much
-_NOISES = 3
+_NOISES, _FEW_CELLS = 3, 3
 
 
 def particle_check(
@@ -25,8 +25,10 @@ def particle_check(
     problem = objective.problem
     if not (problem.kind.approximate and problem.structure.is_random and math.isfinite(value)):
         return None, []
-    found = objective.by(PARTICLE, _PARTICLES, dt).likelihood(point, math.inf)
-    if not found.stderr < _PRECISION:
+    # The bootstrap filter compiles sooner, but cannot follow many cells at one time.
+    few = sum(cells.observation_map.width for cells in problem.records[0].cells) <= _FEW_CELLS
+    found = objective.by(PARTICLE, _PARTICLES, dt).likelihood(point, math.inf) if few else None
+    if found is None or not found.stderr < _PRECISION:
         found = objective.by(GUIDED, _GUIDED_PARTICLES, dt).likelihood(point, math.inf)
     check = np.array([found.value, found.stderr], float)
     cells = sum(

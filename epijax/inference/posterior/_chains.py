@@ -100,7 +100,9 @@ class Chains:
         )
         self.state = self.state._replace(tuning=jax.tree.map(lambda x: x.astype(dtype), tuning))
 
-    def _advance(self, stretches: int, stage: str, adapting: bool, thinning: int = 0) -> Rows:
+    def advance(
+        self, stretches: int, stage: str, adapting: bool = False, thinning: int = 0
+    ) -> Rows:
         objective, dtype, count = self.objective, self.state.position.dtype, len(self.state.number)
         density = objective.density.for_values() if objective.random else objective.density
         job = marginal_stretches if objective.random else no_u_turn_stretches
@@ -135,28 +137,28 @@ class Chains:
 
     def warm_up(self) -> None:
         for number, stretches in enumerate(_WINDOWS):
-            rows = self._advance(stretches, f"warming up ({number + 1})", True)
+            rows = self.advance(stretches, f"warming up ({number + 1})", True)
             steady = self._learn(rows)
             self._retune(np.exp(self.state.tuning.log_step_size_avg))
             if steady and number >= 1 + self.objective.random:
                 break
         if self.objective.random:
             return
-        self._advance(_TUNING, "tuning the step", True)
-        if self._advance(_TUNING, "tuning the step", False)["diverging"].any():
+        self.advance(_TUNING, "tuning the step", True)
+        if self.advance(_TUNING, "tuning the step", False)["diverging"].any():
             self.target = _TARGETS[1]
             self._retune(np.exp(self.state.tuning.log_step_size_avg) / 2)
-            self._advance(2 * _TUNING, "tuning the step", True)
+            self.advance(2 * _TUNING, "tuning the step", True)
 
     def sample(self, draws: int) -> Rows:
         stretches, thinning = -(-draws // STRETCH), self._thinning
-        rows = self._advance(stretches, "sampling", False)
+        rows = self.advance(stretches, "sampling", False)
         aim = max(LEAST_EFFECTIVE, _AIM * draws * len(self.state.number))
         for doubling in range(_MOST_DOUBLINGS[self.objective.random]):
             found = mixing(rows["position"])
             if np.all(found["r_hat"] <= MOST_RHAT) and least_effective(found).min() >= aim:
                 break
-            more = self._advance(stretches, f"sampling further ({doubling + 1})", False, thinning)
+            more = self.advance(stretches, f"sampling further ({doubling + 1})", False, thinning)
             both = {name: np.concatenate([x, more[name]], 1) for name, x in rows.items()}
             rows = {name: (x[:, ::2] + x[:, 1::2]) / 2 for name, x in both.items()}
             rows, thinning = (

@@ -8,7 +8,6 @@ import numpy as np
 from epijax.core._estimates import Estimate
 from epijax.inference._diagnostics import diagnostics
 from epijax.inference.mle._finalise import step_doubts
-from epijax.inference.mle._objective import Objective
 from epijax.inference.mle._particle_check import particle_check
 from epijax.inference.mle._record import FitRecord, FittedProblem
 from epijax.inference.mle._single_start import SingleStart, StartResult
@@ -41,10 +40,8 @@ def _particles(search: SingleStart, point: Point, dt: float) -> int:
         count = needed
 
 
-def run_chains(
-    search: SingleStart, chains: int, draws: int
-) -> tuple[Objective, dict[str, np.ndarray], str]:
-    """The objective that was sampled, the draws with their statistics, and why a step was refused."""
+def warmed_up(search: SingleStart, chains: int) -> tuple[Chains, str]:
+    """Tuned chains, and why the step that their mode needs was refused, if it was."""
     if search.objective.random:
         point, factor, dt, refusal = search.approach(False, [])
         particles = search.particles or _particles(search, point, dt)
@@ -54,11 +51,12 @@ def run_chains(
     objective = search.objective.using(particles, dt)
     sampler = Chains.about(objective, point, factor, chains, search.rng, search.say)
     sampler.warm_up()
-    return objective, sampler.sample(draws), refusal
+    return sampler, refusal
 
 
 def sample_posterior(search: SingleStart, chains: int, draws: int) -> FittedProblem:
-    objective, rows, refusal = run_chains(search, chains, draws)
+    tuned, refusal = warmed_up(search, chains)
+    objective, rows = tuned.objective, tuned.sample(draws)
     (problem, space), points = (objective.problem, objective.space), rows.pop("position")
     entries, centre = entries_of(space, points), np.median(points, (0, 1))
     by_entry, free = mixing(entries) | quantile_errors(entries), list(space.free)
