@@ -46,7 +46,7 @@ _TARGETS = 0.8, 0.95  # of acceptance, and after divergences
 _TUNING = 3  # stretches for the step alone
 _THINNING = 3  # of a random walk, for each coordinate
 _MOST_DOUBLINGS = {True: 4, False: 2}  # of a random walk, and of NUTS
-_AIM = 0.3  # of the draws, as effective ones
+_AIM = {True: 0.5, False: 0.25}  # the share of the draws that are to be effective, likewise
 
 
 @dataclasses.dataclass
@@ -153,7 +153,7 @@ class Chains:
     def sample(self, draws: int) -> Rows:
         stretches, thinning = -(-draws // STRETCH), self._thinning
         rows = self.advance(stretches, "sampling", False)
-        aim = max(LEAST_EFFECTIVE, _AIM * draws * len(self.state.number))
+        aim = max(LEAST_EFFECTIVE, _AIM[self.objective.random] * draws * len(self.state.number))
         for doubling in range(_MOST_DOUBLINGS[self.objective.random]):
             found = mixing(rows["position"])
             if np.all(found["r_hat"] <= MOST_RHAT) and least_effective(found).min() >= aim:
