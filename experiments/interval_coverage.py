@@ -165,7 +165,9 @@ def main():
     table["covered"] = (table["low"] <= table["truth"]) & (table["truth"] <= table["high"])
     output = Path(__file__).parent / "output"
     output.mkdir(exist_ok=True)
-    table.to_csv(output / "coverage.csv", index=False)
+    table.to_csv(
+        output / f"coverage-{options.first}-{'-'.join(map(str, options.rows))}.csv", index=False
+    )
     for keys in (["data", "model"], ["data"]):
         print(table.groupby(keys, sort=False)[table.columns].apply(summary).to_string(), end="\n\n")
     if not 0.9 <= table["covered"].mean() <= 0.99:

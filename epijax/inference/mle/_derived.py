@@ -1,7 +1,8 @@
 """Intervals for R0 and the growth rate, by the delta method (Oehlert 1992).
 
 With L a factor of the estimates' covariance, a quantity q has the variance |Lᵀ∇q|², to which its own
-Monte Carlo variance is added. R0 is taken in logarithms.
+Monte Carlo variance is added. R0 is taken in logarithms. Where profiles have shown the likelihood's true
+shape, the interval is widened to the range of q over the part of the 95% region that they crossed.
 """
 
 import warnings
@@ -28,6 +29,9 @@ from epijax.thresholds.lyapunov._linearised_system import LinearisedSystem, line
 from epijax.thresholds.lyapunov._run_length import AccuracyTarget
 
 LOOSENESS = 3  # times the usual standard error, which the fit's own uncertainty dwarfs
+# The ends of weak profiles, and the ellipses along all profiles.
+Explored = tuple[Sequence[Point], Sequence[tuple[Point, np.ndarray]]]
+
 UNDEFINED = Interval(np.nan, np.nan, np.nan)
 
 
@@ -42,15 +46,19 @@ def _delta_method(
     quantity: Callable[[Point], float],
     point: Point,
     factor: FreeMatrix,
-    ends: Sequence[Point],
+    ends: Explored,
     noise: float,
 ) -> Interval:
     """The delta method, widened to reach the quantity's values at `ends`."""
     value = quantity(point)
     slopes = [quantity(point + axis / 2) - quantity(point - axis / 2) for axis in factor.T]
     width = Z95 * np.linalg.norm([*slopes, noise])
-    reached = [quantity(end) - value for end in ends]
+    reached = [quantity(end) - value for end in ends[0]]
     below, above = (np.hypot(width, np.max([0, *(side * x for x in reached)])) for side in (-1, 1))
+    gradient = np.linalg.lstsq(factor.T, np.nan_to_num(slopes))[0]
+    for centre, axes in ends[1]:
+        shift, reach = quantity(centre) - value, np.linalg.norm(gradient @ axes)
+        below, above = np.fmax(below, reach - shift), np.fmax(above, reach + shift)
     return Interval(value, float(value - below), float(value + above))
 
 
@@ -87,7 +95,7 @@ def derived_intervals(
     last: float,
     point: Point,
     factor: FreeMatrix,
-    ends: Sequence[Point],
+    ends: Explored,
     key: PRNGKeyArray,
 ) -> DerivedIntervals:
     """Parameters that change in time, other than in cycles, are held as they are at the time `last`."""

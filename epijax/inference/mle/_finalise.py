@@ -7,7 +7,7 @@ from epijax.core._estimates import Estimate
 from epijax.core._search import Status
 from epijax.inference._diagnostics import diagnostics
 from epijax.inference.mle._derived import UNDEFINED, DerivedIntervals, derived_intervals
-from epijax.inference.mle._intervals import Ranges, extremes, intervals
+from epijax.inference.mle._intervals import Ranges, extremes, intervals, slices
 from epijax.inference.mle._objective import Objective
 from epijax.inference.mle._particle_check import particle_check
 from epijax.inference.mle._record import FitRecord
@@ -65,7 +65,7 @@ def _derived(objective: Objective, best: StartResult, ranges: Ranges) -> Derived
     if not np.isfinite(maximum.expected_gap):
         return DerivedIntervals(UNDEFINED, UNDEFINED, np.nan, ["Without a maximum there are none."])
     last, key = objective.problem.records[0].times[-1], jax.random.fold_in(objective.key, 2**31)
-    ends = extremes(maximum, ranges)
+    ends = extremes(maximum, ranges), slices(ranges)
     found = derived_intervals(
         lambda u: objective.cases(u)[0], last, maximum.point, maximum.covariance_factor, ends, key
     )

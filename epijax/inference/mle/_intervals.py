@@ -174,3 +174,13 @@ def extremes(maximum: NewtonResult, ranges: Ranges) -> list[Point]:
     """The ends of the profiles of weak coordinates, where the covariance does not reach."""
     ends = [end for k in ranges.weak if k in ranges.profiles for end in ranges.profiles[k].ends]
     return [np.clip(end, maximum.point - EDGE, maximum.point + EDGE) for end in ends]
+
+
+def slices(ranges: Ranges) -> list[tuple[Point, np.ndarray]]:
+    """The 95% region where profiles have crossed it: each ellipse's centre, and its half axes."""
+    points = (point for profile in ranges.profiles.values() for point in profile.points)
+    return [
+        (x.point, x.factor * np.sqrt(2 * (x.cutoff - max(x.drop, 0))))
+        for x in points
+        if x.factor is not None and x.drop < x.cutoff
+    ]

@@ -123,8 +123,9 @@ class Objective:
     def _run(self, job: ParallelMap, key: PRNGKeyArray, items: tuple) -> list[Any]:
         most = batch_limit(len(items[0]), _MOST_AT_ONCE)
         size = batch_size(max(self.likelihoods[0].particles, _LEAST_WORK), most)
-        # A Kalman filter's run is too long to repeat as padding.
-        size = 1 if on_cpu() and self.problem.named in (GAUSSIAN, GUIDED) else size
+        # A Kalman filter's run is too long to repeat as padding, and a climb asks for one point at a time.
+        alone = self.problem.named in (GAUSSIAN, GUIDED) or (job is _slopes and not self.random)
+        size = 1 if on_cpu() and alone else size
         return [job((term, key), items, size) for term in self.density.terms]
 
     def answering(self) -> Callable[[Request], list]:

@@ -22,7 +22,7 @@ from epijax.inference.parameters._space import Point
 
 CUTOFF = Z95**2 / 2
 EDGE = 12.0  # a move so far that it stands for the end of a range: a factor of 160,000
-_PRECISION = 0.05  # of each point, against a cutoff of 1.92
+_PRECISION, _ROUGH = 0.08, 0.15  # of each point, against a cutoff of 1.92; and to judge the shape
 _MOST_POINTS = 12  # on each side
 _FIRST_STRIDE = 1.2  # standard errors: two such pass the end of a quadratic's interval
 _AIM = 1.15  # in root deviance ratio: just past the end
@@ -45,6 +45,9 @@ class ProfilePoint(NamedTuple):
     drop: float
     stderr: float
     cutoff: float
+    factor: np.ndarray | None = (
+        None  # of the other coordinates' covariance there, with a row of 0 for it
+    )
 
     @property
     def root_deviance_ratio(self) -> float:
@@ -106,8 +109,10 @@ class Profiler:
         held = covariance - np.outer(self._profile_direction, covariance[index])
         self._frame, self._sound = np.linalg.cholesky(held[np.ix_(others, others)]), True
 
-    def _measure(self, point: Point, expected_gap: float = 0.0) -> ProfilePoint:
-        found = self._objective.estimate(point, _PRECISION)
+    def _measure(
+        self, point: Point, expected_gap: float = 0.0, precision: float = _PRECISION
+    ) -> ProfilePoint:
+        found = self._objective.estimate(point, precision)
         stderr = float(np.nan_to_num(np.hypot(found.stderr, self._height.stderr)))
         # Noise in the values, and a search that stops short, could each end the interval too soon.
         drop = np.nan_to_num(self._height.value - found.value, nan=np.inf, posinf=np.inf)
@@ -122,15 +127,14 @@ class Profiler:
         best = maximise(objective, guess[self._others], self._rng, [], self._frame)
         found = self._measure(objective.whole(best.point), min(best.expected_gap, _LARGEST_GAP))
         self._sound &= bool(np.isfinite(best.expected_gap) or found.drop > _HOPELESS)
-        return found
+        return found._replace(factor=np.insert(best.covariance_factor, self._index, 0, 0))
 
     def is_quadratic(self) -> bool:
         """Whether the objective has dropped as the information matrix says, at both ends of its interval."""
         for side in (-1, 1):
-            found = self._measure(
-                self._maximum.point + side * Z95 * self.stderr * self._profile_direction
-            )
-            ends = [np.sqrt(max(found.drop + k * found.stderr, 0) / CUTOFF) for k in (-2, 2)]
+            end = self._maximum.point + side * Z95 * self.stderr * self._profile_direction
+            found = self._measure(end, precision=_ROUGH)
+            ends = [np.sqrt(max(found.drop + k * found.stderr, 0) / CUTOFF) for k in (-1, 1)]
             if ends[0] > _UNLIKE or ends[1] < 1 / _UNLIKE:
                 return False
         return True

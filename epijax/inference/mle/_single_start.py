@@ -1,8 +1,8 @@
 """One start of a fit: differential evolution, Adam (`_warm_start.py`), and then Newton's method.
 
-The Gaussian likelihood is climbed by `_quasi_newton.py` instead of the first two. With many knobs, or a
-guided filter, its maximum is where a particle filter's search begins. Each stage gets the fewest particles
-and the longest step that it can do with, by rules of our own.
+Without Monte Carlo error `_quasi_newton.py` takes the place of Adam, and for the Gaussian likelihood that of
+both. With many knobs, or a guided filter, the Gaussian maximum is where a particle filter's search begins.
+Each stage gets the fewest particles and the longest step that it can do with, by rules of our own.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from epijax.inference._work import MOST_IN_A_FIT, explain_work, is_past
 from epijax.inference.kalman._filter import why_not_kalman
 from epijax.inference.likelihoods._kinds import GAUSSIAN, GUIDED
 from epijax.inference.mle._objective import Objective
-from epijax.inference.mle._quasi_newton import quasi_newton_start
+from epijax.inference.mle._quasi_newton import climb, quasi_newton_start
 from epijax.inference.mle._response_surface_newton import NewtonResult, maximise
 from epijax.inference.mle._warm_start import Trace, adam_ascent, differential_evolution_start
 from epijax.inference.parameters._space import Point
@@ -145,8 +145,11 @@ class SingleStart(NamedTuple):
         point, factor, dt, refused = self.approach(scattered, trace := [])
         if not self._starts_gaussian:
             self.say("climbing")
-            point = adam_ascent(
-                self.objective.using(self._choices()[0], dt, discount), point, trace
+            objective = self.objective.using(self._choices()[0], dt, discount)
+            point = (
+                adam_ascent(objective, point, trace)
+                if objective.random
+                else climb(objective, point, trace)[1]
             )
         return self.finish(point, dt, 0, trace, refused, factor)
 
