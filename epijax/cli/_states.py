@@ -1,7 +1,7 @@
 """`epijax states`."""
 
 import contextlib
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -43,16 +43,16 @@ def states(
             origin, key=jax.random.key(seed), data=files, paths=paths, particles=particles, series=series,
             likelihood=likelihood,
         )  # fmt: skip
-        save(table := found.to_pandas(levels))
+        save(whole := found.to_pandas(levels))
         draw(found)
     if json:
         common.print_json(
-            {"times": found.times, "names": found.names, "quantiles": common.records(table)}
+            {"times": found.times, "names": found.names, "quantiles": common.records(whole)}
         )
         return
     known, name = ", with the parameters taken as known" * (origin is scenario), found.names[-1]
     print(f"{scenario.name}: the smoothed {name}{known}. --out, --json and --plot have all of it.")
-    table = found.to_pandas(_SHOWN)
+    table: Any = found.to_pandas(_SHOWN)
     shown = found.times[:: -max(-(-len(found.times) // _MOST_TIMES), 1)]
     table = table[
         (table["estimate"] == "smoothed") & (table["series"] == name) & table["time"].isin(shown)

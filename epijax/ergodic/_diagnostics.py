@@ -91,16 +91,25 @@ def examine(samples: Samples, sizes: Point, counters: Marks, precision: float) -
     vanishes = np.abs(samples.averages[:, half:]).mean((0, 1)).max(-1) < VANISHED * sizes
     plain = _tests(states, averages, samples, _MATTERS * precision * scale)
     # What lies far below the mean is of no account in it.
-    logs = (np.log(np.abs(x) + _LOW * np.minimum(scale, sizes)) for x in (states, averages))
-    logarithmic = _tests(*logs, samples, np.full(len(scale), _MATTERS * precision))
+    first, second = (
+        np.log(np.abs(x) + _LOW * np.minimum(scale, sizes)) for x in (states, averages)
+    )
+    logarithmic = _tests(first, second, samples, np.full(len(scale), _MATTERS * precision))
     # Flows that balance can fix the mean on every cycle or attractor, but not the spread.
     squares = ((states - averages.mean((0, 1))) ** 2).mean(1)
     least = np.maximum(SPREAD * precision * squares.mean(0), (precision * scale) ** 2)
     plain[0] |= _starts_differ(squares, np.asarray(samples.start), least)
-    failed = [(a | b) & ~vanishes & ~counters for a, b in zip(plain, logarithmic, strict=True)]
+    apart, drifts, slow = [
+        (a | b) & ~vanishes & ~counters for a, b in zip(plain, logarithmic, strict=True)
+    ]
     cycles = states.reshape(len(states), -1, samples.phases, len(scale))
     return Findings(
-        scale, vanishes & ~counters, *failed, cycles.var(1).mean((0, 1)) <= (_STILL * scale) ** 2
+        scale,
+        vanishes & ~counters,
+        apart,
+        drifts,
+        slow,
+        cycles.var(1).mean((0, 1)) <= (_STILL * scale) ** 2,
     )
 
 

@@ -210,7 +210,7 @@ class Stationary(eqx.Module):
 
     def share_above(self, of: str | None, level: Values) -> Estimate:
         """The share of time spent above `level`, which is one number or one for each group."""
-        samples, level = self._known(self._weights(of)), as_array("level", level)
+        samples, level = self._known(self._weights(of)), np.asarray(as_array("level", level))
         check_values("level", level, signed=True)
         paths, rows, sums, _ = samples.states.shape
         if level.shape not in ((), (sums,)):

@@ -10,7 +10,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +77,7 @@ class Round(NamedTuple):
 
 
 @jit_unoptimised
-def _fastest(dynamics: Dynamics, times: Array, states: State) -> Array:
+def _fastest(dynamics: Dynamics, times: Any, states: State) -> Array:
     def rate(t: Array, y: State) -> Array:
         # Flows that nearly cancel, as they do near the threshold, are each stepped with an error.
         losses = gains_and_losses(dynamics.flows(t, y), y)[1]

@@ -192,7 +192,7 @@ class _Infection:
         ):
             return False
         # A rare infection that dies out drifts towards 0 for ever, so only the others are watched.
-        return self.dies_out or (
+        return self.dies_out or bool(
             self.bistable and found.findings.apart.any() and not found.findings.drifts.any()
         )
 
@@ -379,7 +379,7 @@ def checked_request(
         raise InputError(
             "precision, dt, burn_in and duration set the run's shape, so they cannot be traced."
         )
-    precision, *lengths = (
+    precision, dt, burn_in, duration = (
         x if x is None else float(check_positive(n, x)) for n, x in given.items()
     )
     if precision is not None and precision >= 1:
@@ -392,7 +392,9 @@ def checked_request(
     paths = check_count("paths", paths, _MOST_PATHS, least=_FEWEST_PATHS)
     return Request(
         precision or PRECISION,
-        *lengths,
+        dt,
+        burn_in,
+        duration,
         paths,
         phases,
         _ASKED_WORK if precision and precision < PRECISION else WORK,

@@ -56,7 +56,9 @@ def _sweep_laws(
                 law = quiet_law(turned.model, turned.initial, request, key, generator, whole=False)
             band = np.array(law.quantile(watched, list(_BAND.values())))
             figures.append(np.hstack([law.mean(watched), law.sd(watched), band[..., 0]]))
-            facts.append((law.failed_paths, law.settled, law.dies_out, law.dt))
+            facts.append(
+                (law.failed_paths, law.settled, law.dies_out, law.dt, law.paths, law.kernel)
+            )
             # That infection dies out on one side is what such a sweep is to show.
             for note in (n for n in law.notes if not n.startswith("The infection dies out")):
                 places.setdefault(without_figures(note), (note, []))[1].append(place)
@@ -68,12 +70,10 @@ def _sweep_laws(
         name: Estimate(by_name[..., 0, k], by_name[..., 1, k])
         for k, name in enumerate(["mean", "sd", *_BAND])
     }
-    failed, settled, dies_out, steps = (
-        np.array(x).reshape(shape) for x in zip(*facts, strict=True)
-    )
-    return Sweep(
-        axes, estimates, law.paths, law.kernel, failed, float(steps.max()), settled, dies_out
-    )  # pyright: ignore[reportPossiblyUnboundVariable]
+    columns = (np.array(x).reshape(shape) for x in zip(*facts, strict=True))
+    failed, settled, dies_out, steps, counts, kernels = columns
+    facts = int(counts.max()), str(kernels.flat[0]), failed, float(steps.max())
+    return Sweep(axes, estimates, *facts, settled, dies_out)
 
 
 def sweep(

@@ -7,7 +7,7 @@ blanked, not cut off, so that every origin runs the same compiled code.
 import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -64,7 +64,7 @@ class Backtest:
         return draw("backtest", self, self._problem)
 
     def __repr__(self) -> str:
-        pooled = self.scores.groupby("horizon")[["wis", "baseline_wis"]].sum()
+        pooled: Any = self.scores.groupby("horizon")[["wis", "baseline_wis"]].sum()
         ratios = listing(f"{x:.2f}" for x in pooled["wis"] / pooled["baseline_wis"])
         return f"Backtest({len(self.estimates)} origins; relative score by horizon: {ratios})"
 
@@ -128,9 +128,10 @@ def _scores(quantiles: "pd.DataFrame") -> "pd.DataFrame":
         raise InputError(
             "No forecast met a later value to be scored against. Choose earlier origins."
         )
-    table, keys = pd.DataFrame(rows), ["series", "group", "horizon"]
+    table = cast(Any, pd.DataFrame(rows))
+    keys = ["series", "group", "horizon"]
     grouped = table[table.groupby("series")["group"].transform("nunique") > 1]
-    table = pd.concat([grouped.assign(group=ALL), table])
+    table = cast(Any, pd.concat([grouped.assign(group=ALL), table]))
     # Forecasts that overlap in time share their errors.
     block = int(table["horizon"].max()) + 1
     parts = table.groupby(keys, sort=False)

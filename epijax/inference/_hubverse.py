@@ -1,6 +1,6 @@
 """Quantile forecasts in the model-output format of the hubverse, which forecast hubs share."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,16 +21,14 @@ def check_dated(calendar: Calendar) -> None:
         )
 
 
-def hubverse_table(
-    table: "pd.DataFrame", calendar: Calendar, location: str | None
-) -> "pd.DataFrame":
+def hubverse_table(table: Any, calendar: Any, location: str | None) -> "pd.DataFrame":
     """`table` has the times `origin` and `time`, and `series`, `group`, `horizon`, `quantile` and `value`."""
     import pandas as pd
 
     check_dated(calendar)
     origins, ends = (
         spell_times(calendar.dates(table[name].to_numpy())) for name in ("origin", "time")
-    )  # pyright: ignore[reportArgumentType]
+    )
     places = {"location": table["group"] if location is None else location}
     if location is not None and table["group"].nunique() > 1:
         places["age_group"] = table["group"]

@@ -11,15 +11,12 @@ the jackknife's, over blocks of neighbouring origins (Künsch 1989).
 """
 
 import math
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from epijax.inference._hubverse import HUB_QUANTILES
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 LEVELS = np.array(HUB_QUANTILES)
 _BASELINE_PATHS = 20_000  # which give its score to about 0.3% at each origin
@@ -52,7 +49,7 @@ def scored(quantiles: Float[np.ndarray, " levels"], outcome: float) -> dict[str,
     return found
 
 
-def summary(rows: "pd.DataFrame", block: int) -> dict[str, float]:
+def summary(rows: Any, block: int) -> dict[str, float]:
     """Of forecasts' scores and their baselines', from origins of which `block` neighbours are alike."""
     means = rows.filter(regex="wis|coverage").mean().to_dict()
     sums = rows.groupby("origin")[["wis", "baseline_wis"]].sum().to_numpy()

@@ -1,5 +1,7 @@
 """The figure of a backtest."""
 
+from typing import Any, cast
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -14,7 +16,7 @@ _WIDE = 30  # a ratio of medians from which the axis is logarithmic
 
 
 def plot(found: Backtest, problem: Problem) -> Figure:
-    (shown, cut), table = views(problem, 0), found.to_pandas()
+    (shown, cut), table = views(problem, 0), cast(Any, found.to_pandas())
     figure, (*axes, last) = panels(len(shown) + 1, (4.6, 3.0) if shown[1:] else (5.6, 3.6))
     origins = table["origin"].unique()
     # Only so many that they do not overlap.

@@ -1,5 +1,7 @@
 """The bifurcation diagram."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -7,7 +9,7 @@ from matplotlib.lines import Line2D
 from epijax.report._style import COLOURS, knob_label, panels, titled
 from epijax.theory._bifurcation import Bifurcation
 
-_LINES = {True: ("stable", COLOURS[0], "-"), False: ("unstable", COLOURS[1], "--")}
+_LINES: dict[bool, Any] = {True: ("stable", COLOURS[0], "-"), False: ("unstable", COLOURS[1], "--")}
 _MARKERS = {"fold": "o", "transcritical": "s", "hopf": "D"}
 
 
@@ -33,7 +35,7 @@ def plot(found: Bifurcation) -> Figure:
         if own:
             label = "Hopf" if kind == "hopf" else kind
             handles += panel.plot(
-                *np.transpose(own), "k" + marker, markerfacecolor="white", label=label
+                *np.array(own).T, "k" + marker, markerfacecolor="white", label=label
             )
     label = "Infected at equilibrium" if infection else "Population at equilibrium"
     panel.set(xlabel=knob_label(found.knob), ylabel=label)

@@ -45,7 +45,9 @@ def _marginals(fit: FittedProblem, axes: list[Axes]) -> None:
     entries = fit.draws.entries(fit.space)
     for panel, entry in zip(axes, fit.space.free, strict=False):
         values = entries[..., entry]
-        edges = np.histogram_bin_edges(values, 30, tuple(np.quantile(values, [0.002, 0.998])))
+        edges = np.histogram_bin_edges(
+            values, 30, tuple(np.quantile(values, [0.002, 0.998]))
+        ).tolist()
         panel.hist(values.ravel(), edges, density=True, color=COLOURS[0], alpha=0.3)
         for chain, colour in zip(values, COLOURS[:4], strict=False):
             panel.hist(chain, edges, density=True, histtype="step", color=colour, linewidth=0.8)

@@ -37,7 +37,7 @@ def flattened(y: State) -> Point:
     return np.concatenate([np.asarray(y[name], float) for name in sorted(y)])
 
 
-def by_compartment(x: np.ndarray, sizes: dict[str, int]) -> dict[str, np.ndarray]:
+def by_compartment(x: np.ndarray, sizes: dict[str, int]) -> dict[str, Any]:
     """The inverse of `flattened` along the last axis, in the order of `sizes`."""
     names = sorted(sizes)
     parts = np.split(x, np.cumsum([sizes[name] for name in names])[:-1], axis=-1)
@@ -64,7 +64,8 @@ def plain_laws(dynamics: Dynamics, start: State) -> Laws:
     return conservation(dynamics, start).plain
 
 
-_parts, _values, _laws = map(jit_unoptimised, (flow_parts, flow_values, plain_laws))
+_parts, _values = jit_unoptimised(flow_parts), jit_unoptimised(flow_values)
+_laws = jit_unoptimised(plain_laws)
 
 
 class Balance(NamedTuple):
@@ -186,7 +187,7 @@ class Balance(NamedTuple):
         slopes = self._call(self.parts, inside[None])[0][0]
         return slopes[0] - slopes[1]
 
-    def eigenvalues(self, x: Point) -> np.ndarray:
+    def eigenvalues(self, x: Point) -> Any:
         """Of the disturbances that keep the conserved totals. NaN if the drift has no slope there."""
         basis = self.directions(np.ones(len(x), bool))
         reduced = basis.T @ self.jacobian(x) @ basis

@@ -111,7 +111,8 @@ def _balances(
     def balance_at(share: float) -> Balance:
         setting = np.asarray(low + share * (high - low), dtype)
         own = functools.partial(parts, setting), functools.partial(values, setting)
-        return Balance.given(*own, *laws(setting), infected)
+        found, start = laws(setting)
+        return Balance.given(*own, found, start, infected)
 
     return balance_at
 
@@ -128,7 +129,7 @@ def _follow(balance_at: Callable[[float], Balance]) -> list[tuple[Branches, list
         for k in np.argsort(np.abs(_SETTINGS - 0.5)):
             for x in seeds[k]:
                 face = Branches(balance_at, x > 0, sizes)
-                v = face.coordinates(x, _SETTINGS[k])
+                v = face.coordinates(x, float(_SETTINGS[k]))
                 same = (nodes for other, nodes in found if np.all(other.present == face.present))
                 if not any(lies_on(v, nodes) for nodes in same) and (first := face.corrected(v)):
                     found += [(face, nodes)] if len(nodes := face.through(first)) > 1 else []

@@ -65,7 +65,10 @@ def origin_of(
     else:
         if data is None:
             raise InputError("This starts from data. Give them, or give a fit.")
-        problem, document = problem_of(fit, *stated[:2], None, None, *stated[2:], None, likelihood)
+        initial, observe, start, unit = stated
+        problem, document = problem_of(
+            fit, initial, observe, None, None, start, unit, None, likelihood
+        )
         problem = with_data(problem, data, document)
         series = check_count("series", series, len(problem.cases) - 1, least=0)
         draws, least = ParameterDraws(None, np.zeros((count, 0)), problem.cases[series]), 0

@@ -139,8 +139,8 @@ class Kalman(eqx.Module):
             def one(
                 now: Moments, given: tuple, k: int = k, entry: Any = entry, cells: Any = cells
             ) -> tuple:
-                group, reads = given[0], cells.observation_map
-                cell = Cell(entry, group, reads.width, *given[1:], cells.censored)
+                (group, low, high), reads = given, cells.observation_map
+                cell = Cell(entry, group, reads.width, low, high, cells.censored)
 
                 def observed(x: Flat) -> Scalar:
                     return reads.mean(entry, t, layout.view(x, k))[group].astype(x.dtype)

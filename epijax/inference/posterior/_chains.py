@@ -8,6 +8,7 @@ in number, and thinned, until R-hat and the effective sizes pass or a limit is r
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -84,7 +85,8 @@ class Chains:
             )
         parts = mode + steps, values, gradients  # pyright: ignore[reportPossiblyUnboundVariable]
         dtype = float_type(objective.problem.cases[0].model)
-        state = Chain(*(x.astype(dtype) for x in parts), None, np.arange(count, dtype=np.uint32))  # pyright: ignore[reportArgumentType]
+        fields: Any = *(x.astype(dtype) for x in parts), None, np.arange(count, dtype=np.uint32)
+        state = Chain(*fields)
         chains = Chains(objective, factor, state, say)
         chains._retune(np.full(count, 0.5))
         return chains

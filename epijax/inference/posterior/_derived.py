@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from epijax.core._errors import EpijaxWarning, InputError, once_each
 from epijax.core._tracing import float_type
@@ -33,7 +33,7 @@ class Derived(NamedTuple):
 
 
 @jit_unoptimised
-def _held(space: ParameterSpace, base: ModelInstance, point: Array, last: float) -> tuple:
+def _held(space: ParameterSpace, base: ModelInstance, point: Point, last: float) -> tuple:
     model, initial, _ = space.case(base, point, 0)
     return held_at(model, last), initial
 

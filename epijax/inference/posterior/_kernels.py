@@ -11,7 +11,7 @@ curved posterior.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -34,9 +34,9 @@ _MOST_DOUBLINGS = (
 
 
 class Chain(NamedTuple):
-    position: Float[Array, " free"]
-    log_density: Scalar
-    gradient: Float[Array, " free"]
+    position: Any
+    log_density: Any
+    gradient: Any
     tuning: Any  # the state of dual averaging
     number: Array
 
@@ -59,13 +59,13 @@ def first_tuning(step: Any) -> Any:
     return dual_averaging_adaptation(0.0)[0](step)
 
 
-def _no_u_turn(
-    settings: Settings, chain: Chain, key: PRNGKeyArray
-) -> tuple[Chain, dict[str, Array]]:
+def _no_u_turn(settings: Settings, chain: Chain, key: PRNGKeyArray) -> tuple[Chain, dict[str, Any]]:
     tuning, factor = chain.tuning, settings.factor
-    step = jnp.exp(jnp.where(settings.adapting, tuning.log_step_size, tuning.log_step_size_avg))
+    step: Any = jnp.exp(
+        jnp.where(settings.adapting, tuning.log_step_size, tuning.log_step_size_avg)
+    )
     covariance = jnp.matmul(factor, factor.T, precision="highest")
-    state, info = nuts.build_kernel()(
+    state, info = cast(Any, nuts.build_kernel())(
         key,
         hmc.HMCState(*chain[:3]),
         lambda u: settings.log_density(u, key),
@@ -73,7 +73,7 @@ def _no_u_turn(
         covariance,
         _MOST_DOUBLINGS,
     )
-    tuned = dual_averaging_adaptation(settings.target)[1](tuning, info.acceptance_rate)  # pyright: ignore[reportArgumentType]
+    tuned = dual_averaging_adaptation(settings.target)[1](tuning, info.acceptance_rate)
     tuning = jax.tree.map(
         lambda new, old: jnp.where(settings.adapting, new, old).astype(old.dtype), tuned, tuning
     )
@@ -82,9 +82,7 @@ def _no_u_turn(
     return Chain(*state, tuning, chain.number), statistics
 
 
-def _marginal(
-    settings: Settings, chain: Chain, key: PRNGKeyArray
-) -> tuple[Chain, dict[str, Array]]:
+def _marginal(settings: Settings, chain: Chain, key: PRNGKeyArray) -> tuple[Chain, dict[str, Any]]:
     moving, filtering = jax.random.split(key)
 
     def propose(key: PRNGKeyArray, u: Array) -> Array:
@@ -109,10 +107,10 @@ def _marginal(
 
 
 def _stretches(transition: Any) -> Any:
-    def stretch(settings: Settings, chain: Chain) -> tuple[Chain, dict[str, Array]]:
+    def stretch(settings: Settings, chain: Chain) -> tuple[Chain, dict[str, Any]]:
         """With each draw's position, and the means of its transitions' statistics."""
 
-        def draw(chain: Chain, key: PRNGKeyArray) -> tuple[Chain, dict[str, Array]]:
+        def draw(chain: Chain, key: PRNGKeyArray) -> tuple[Chain, dict[str, Any]]:
             def one(k: Array, carry: tuple[Chain, dict]) -> tuple[Chain, dict]:
                 chain, found = transition(settings, carry[0], jax.random.fold_in(key, k))
                 return chain, {

@@ -111,7 +111,7 @@ def sample_posterior(search: SingleStart, chains: int, draws: int) -> FittedProb
     _, low, high = np.quantile(entries, list(LEVELS.values()), axis=(0, 1))
     spread = (points - points.mean((0, 1))).reshape(-1, len(centre)) / math.sqrt(chains * draws)
     record = FitRecord(
-        point=centre, covariance_factor=np.linalg.qr(spread, "r").T, low=low, high=high,
+        point=centre, covariance_factor=np.transpose(np.linalg.qr(spread, "r")), low=low, high=high,
         stderr=entries.std((0, 1), ddof=1), how=["posterior" if x else "held" for x in high > low],
         log_likelihood=np.array([final.value, final.stderr], float), log_prior=penalty,
         converged=not failure, notes=notes + doubts, r0=r0,

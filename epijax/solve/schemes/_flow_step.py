@@ -133,7 +133,7 @@ def _mixing(name: str, flows: list[Flow], span: Time) -> Substep:
         terms = [first := mix(moves, x) - exits * x]
         for k in range(1, _MIXING_TERMS):
             terms.append((times_b(terms[-1]) + weights[k] * first) / (k + 1))
-        return sum(terms) / sum(weights)
+        return sum(terms[1:], first) / sum(weights)
 
     @functools.cache
     def matrix(function: Callable[[Vector], Vector]) -> Array:
