@@ -18,6 +18,7 @@ import epijax as ej  # noqa: E402
 from tests.ergodic.closed_forms import SIS, Logistic, made, sis_mean  # noqa: E402
 
 HERD = {"S": 90, "I": 10}
+PRECISIONS = 0.005, 0.03, 0.01, 0.01  # by case: so that each run takes about a second
 CASES = {
     "SIS, noise 0.01 on infection": (made(SIS, 0.5, 45, 0.01), HERD, sis_mean(0.5, 45, 0.01)),
     "SIS, noise 0.02 on infection": (made(SIS, 0.5, 45, 0.02), HERD, sis_mean(0.5, 45, 0.02)),
@@ -33,18 +34,19 @@ CASES = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=500)
-    parser.add_argument("--precision", type=float, default=0.005)
+    parser.add_argument("--cases", nargs="+", type=int, default=range(len(CASES)), help="from 0")
     options = parser.parse_args()
     print("| Case | Mean | Covered | Mean error, in standard errors |\n| --- | --- | --- | --- |")
     every = []
-    for number, (name, (model, initial, exact)) in enumerate(CASES.items()):
+    for number in options.cases:
+        name, (model, initial, exact) = list(CASES.items())[number]
         errors = []
         for seed in range(options.seeds):
             key = jax.random.key(number * options.seeds + seed)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ej.EpijaxWarning)  # no run is left out
                 value, stderr = ej.stationary(
-                    model, initial, key=key, precision=options.precision
+                    model, initial, key=key, precision=PRECISIONS[number]
                 ).mean("I")
             errors.append((value[0] - exact) / stderr[0])
         every += errors

@@ -36,8 +36,9 @@ def test_priors_carry_their_jacobians(prior, law):
     space, priors = density({"recovery": prior})
     gaps = []
     for u in np.array([[-2.0], [-0.5], [0.4]]):
-        slope = (law.cdf(space.entries(u + 1e-5)) - law.cdf(space.entries(u - 1e-5)))[0] / 2e-5
-        gaps.append(log_prior(space, priors, jnp.asarray(u)) - np.log(slope))
+        slope = (space.entries(u + 1e-5) - space.entries(u - 1e-5))[0] / 2e-5
+        exact = law.logpdf(space.entries(u)[0]) + np.log(slope)
+        gaps.append(log_prior(space, priors, jnp.asarray(u)) - exact)
     assert np.ptp(gaps) < 1e-5
 
 

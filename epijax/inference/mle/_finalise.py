@@ -108,7 +108,7 @@ def finalise(search: SingleStart, starts: list[StartResult], asked: list[int] | 
         return particle_check(own, maximum.point, best.dt, float(final.value))
 
     search.say("checks, R0 and the growth rate")
-    tasks = checked, lambda: _derived(objective, best, ranges), doubts
+    tasks: Any = checked, lambda: _derived(objective, best, ranges), doubts
     # After a Gaussian fit these take most of the time, nearly all of it in compiling.
     spread = in_parallel if problem.kind.approximate and objective.ask is None else map
     (check, disagreement), future, further = spread(lambda task: task(), tasks)

@@ -73,13 +73,15 @@ def _no_u_turn(settings: Settings, chain: Chain, key: PRNGKeyArray) -> tuple[Cha
         covariance,
         _MOST_DOUBLINGS,
     )
-    tuned = dual_averaging_adaptation(settings.target)[1](tuning, info.acceptance_rate)
+    tuned = dual_averaging_adaptation(cast(Any, settings.target))[1](tuning, info.acceptance_rate)
     tuning = jax.tree.map(
         lambda new, old: jnp.where(settings.adapting, new, old).astype(old.dtype), tuned, tuning
     )
     statistics = {"acceptance_rate": info.acceptance_rate, "diverging": info.is_divergent}
     statistics |= {"energy": info.energy, "n_steps": info.num_integration_steps, "step_size": step}
-    return Chain(*state, tuning, chain.number), statistics
+    return Chain(
+        state.position, state.logdensity, state.logdensity_grad, tuning, chain.number
+    ), statistics
 
 
 def _marginal(settings: Settings, chain: Chain, key: PRNGKeyArray) -> tuple[Chain, dict[str, Any]]:
