@@ -125,8 +125,9 @@ def test_the_reproduction_number_follows_its_parameter(cli, tmp_path):
 
 
 @slow
-def test_a_fit_profiles_what_is_not_quadratic_and_is_checked(tmp_path):
+def test_a_fit_has_the_exact_profile_and_is_checked(tmp_path):
     free = {"free": ["recovery", "noise_i"], "likelihood": "gaussian", "dt": 0.25}
+    free["profile"] = free["free"]
     data = decay.TIMES, decay.VALUES * np.exp([0, 0.5, 0.7, 0.2, -0.4, -0.5, 0.1, 0.5])
 
     def exact(recovery, noise):
@@ -157,6 +158,21 @@ def test_a_fit_profiles_what_is_not_quadratic_and_is_checked(tmp_path):
     with pytest.warns(ej.EpijaxWarning, match="hardly determine"):
         first, second = (ej.forecast(x, 1, key=KEY, paths=64)["ill"] for x in (found, again))
     np.testing.assert_allclose(first, second)
+
+
+@slow
+@pytest.mark.parametrize(("count", "how"), [(2, "profile"), (200, "information")])
+def test_what_is_not_quadratic_is_profiled_unasked(count, how):
+    """The logarithm of a Poisson mean is skewed if the count is small."""
+    seen = {"initial": {"I": 10.0}, "observe": ej.Observe("ill", "I", "poisson")}
+    found = ej.fit(decay.model(0, 0), ([1], [count]), key=KEY, free="initial.I", **seen)
+
+    def drop(mean):
+        return stats.poisson(count).logpmf(count) - stats.poisson(mean).logpmf(count) - 1.92
+
+    ends = [optimize.brentq(drop, *own) for own in [(0.01, count), (count, 1000)]]
+    assert found.to_pandas()["interval"].tolist() == [how]
+    assert list(found.estimates["initial.I"]) == pytest.approx([count, *ends], rel=0.03)
 
 
 @pytest.mark.parametrize(
