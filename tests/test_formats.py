@@ -93,6 +93,18 @@ def test_fit():
     assert ahead.times.tolist() == [8] and 8 < np.median(ahead["cases"]) < 18
 
 
+def test_posterior(tmp_path):
+    found, stored = ej.load_fit(SAMPLES / "posterior.nc"), SAMPLES / "posterior.nc"
+    draws = xr.load_dataset(stored, group="posterior")["scale:beta"].values
+    assert found.sampler == "NUTS" and not found.converged and draws.shape == (2, 100)
+    np.testing.assert_allclose(found.draws["scale:beta"], draws)
+    assert found.estimates["scale:beta"] == pytest.approx((1.083, 0.932, 1.262), rel=1e-3)
+    for damaged in (b"", stored.read_bytes()[:5000], (SAMPLES / "run.nc").read_bytes()):
+        (tmp_path / "damaged.nc").write_bytes(damaged)
+        with pytest.raises(ej.InputError, match=r"damaged\.nc"):
+            ej.load_fit(tmp_path / "damaged.nc")
+
+
 def test_checkpoint(cli, monkeypatch):
     expected = cli("simulate", SCENARIO, "--json").json["final"]["I"]["mean"]
     shutil.copy(SAMPLES / "run.checkpoint", "run.checkpoint")
