@@ -8,7 +8,7 @@ import typer
 
 from epijax.cli import _common as common
 from epijax.cli import _long as long
-from epijax.cli._fit import rounded, show_verdict
+from epijax.cli._fit import show_verdict
 from epijax.core._errors import error_context
 from epijax.core._estimates import estimate
 
@@ -85,25 +85,31 @@ def posterior(
             fitted.summary() | facts | {"spans": [span._asdict() for span in found.spans]}
         )
         return
-    _show(scenario.name, found, f"{chains} chains of {draws:,} draws")
+    _show(scenario.name, found, f"{chains} chains of {draws:,} draws", fitted.summary())
     show_verdict(found, bistable, fitted.record.remarks)
     common.print_assumptions(scenario, closed=False)  # which the remarks tell
     common.print_spans(scenario, found.spans)
 
 
-def _show(name: str, found: "Posterior", size: str) -> None:
+def _show(name: str, found: "Posterior", size: str, summary: dict[str, Any]) -> None:
     state, diverged = "converged" if found.converged else "NOT converged", found.divergences
     print(
         f"{name}: {state}; {size} by {found.sampler}{f', with {diverged} divergences' * bool(diverged)}."
     )
+
+    def quantiles(row: Any) -> list[str]:
+        return [estimate(row[n], row[f"{n}_stderr"]) for n in ("median", "low", "high")]
+
     rows = [
-        [row["knob"], *(estimate(row[n], row[f"{n}_stderr"]) for n in ("median", "low", "high")),
-         f"{row['r_hat']:.3f}", f"{min(row['ess_bulk'], row['ess_tail']):,.0f}"]
+        [
+            row["knob"],
+            *quantiles(row),
+            f"{row['r_hat']:.3f}",
+            f"{min(row['ess_bulk'], row['ess_tail']):,.0f}",
+        ]
         for row in found.to_pandas().to_dict("records")
-    ]  # fmt: skip
-    rows += [
-        [title, *map(rounded, x), "", ""]
-        for title, x in [("R0", found.r0), ("growth rate", found.growth_rate)]
     ]
+    rows += [["R0", *quantiles(summary["r0"]), "", ""]]
+    rows += [["growth rate", *quantiles(summary["growth_rate"]), "", ""]]
     common.print_table(["", "Median", "95% from", "to", "R-hat", "Effective draws"], rows)
     print(f"Probability that the growth rate is below 0: {found.extinction_probability!r}")

@@ -264,6 +264,7 @@ def _doubts(setting: _Setting, rounds: Rounds, found: Round, asked: bool) -> lis
     return doubts + scheme_doubts(rounds.kernel.stepper, by_compartment(typical, sizes), grid)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # by growth without end, of which the notes tell
 def find_law(
     setting: _Setting, request: Request, key: PRNGKeyArray, asked: bool, whole: bool
 ) -> tuple[Stationary, bool]:

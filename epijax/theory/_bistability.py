@@ -10,7 +10,7 @@ import numpy as np
 
 from epijax.core._errors import InputError
 from epijax.models._model import AbstractModel
-from epijax.theory._disease_free import DiseaseFree, Initial, disease_free
+from epijax.theory._disease_free import DiseaseFree, Initial, disease_free, has_uninfected
 from epijax.theory._equilibria import find_endemic
 from epijax.theory._long_run import averaged, long_run
 from epijax.theory.theorems._theorems import extinction_is_global
@@ -43,5 +43,8 @@ def is_bistable(model: AbstractModel, initial: Initial) -> bool:
         free = disease_free(dynamics, initial)
     except InputError:
         return False
+    laws = free.conservation.endemic
+    if laws.diluted and not has_uninfected(dynamics.structure, laws):
+        return False  # the fractions settle whether the infection grows or dies out
     factor = _factor(free)
     return factor is not None and find_endemic(dynamics, free, factor)[1] is True

@@ -131,6 +131,11 @@ def _unlisted(dynamics: Dynamics, state: State, laws: Laws) -> Mask:
     return spread(infected, filling) & spread(infected, renewing.T) & ~infected
 
 
+def has_uninfected(structure: Structure, laws: Laws) -> Bool[Array, ""]:
+    """On whom anything depends. Without them the disease-free state is simply empty."""
+    return jnp.any(~species(structure)[1] & ~laws.counters)
+
+
 @jit_unoptimised
 def _find(dynamics: Dynamics, start: State, guessed: Array) -> tuple[DiseaseFree, Array, State]:
     kept = conservation(dynamics, start)
@@ -175,7 +180,7 @@ def _find(dynamics: Dynamics, start: State, guessed: Array) -> tuple[DiseaseFree
     unlisted = _unlisted(*lax.stop_gradient((dynamics, state, laws)))
     across = transitions - jnp.diag(jnp.diag(transitions))
     faults = jnp.stack([
-        ~steady.found | apart,
+        ~steady.found & has_uninfected(dynamics.structure, laws) | apart,
         unlisted.any(),
         jnp.any(jnp.abs(imported) > 0),
         steep | ~(jnp.isfinite(new_infections) & jnp.isfinite(transitions)).all(),

@@ -15,7 +15,7 @@ from epijax.inference._problem import Observations
 from epijax.inference.mle._record import FitRecord, FittedProblem
 from epijax.inference.observations._alignment import Column, since_the_last
 from epijax.inference.parameters._space import FreeParameter, Limits, ParameterSpace
-from epijax.inference.posterior._draws import Draws, by_knob
+from epijax.inference.posterior._draws import DERIVED, Draws, by_knob
 from epijax.io._files import PathLike, atomic, check_suffix
 from epijax.io._fit_file import as_document, read_fit_file, write_fit_file, write_posterior_file
 from epijax.io._misaligned import warn_of_misalignment
@@ -161,8 +161,9 @@ def _draws(stored: dict[str, Any], space: ParameterSpace) -> Draws:
         _array(stored["points"], chains, -1, len(space.free)),
         {name: x > 0 if name == "diverging" else x for name, x in statistics.items()},
         {name: _array(x, len(space.start)) for name, x in stored["by_entry"].items()},
-        {name: _array(stored["derived"][name], chains, -1) for name in ("r0", "growth_rate")},
+        {name: _array(stored["derived"][name], chains, -1) for name in DERIVED},
         _array(stored["extinction"], 2),
+        {name: _array(x, len(DERIVED)) for name, x in stored["derived_errors"].items()},
     )
 
 

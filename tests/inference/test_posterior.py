@@ -81,6 +81,9 @@ def test_it_matches_a_quadrature_and_opens_in_arviz(likelihood, sampler, cli, tm
     draws = found.draws
     growth = -draws["recovery"] - draws["noise_i"] ** 2 / 2
     np.testing.assert_allclose(draws["growth_rate"], growth[:, ::5], atol=2e-3)
+    rate = found._fitted.summary()["growth_rate"]
+    assert 1e-3 < rate["median_stderr"] < 0.02
+    assert abs(rate["median"] - np.median(growth)) < 4 * rate["median_stderr"]
     assert found.extinction_probability.value == 1 and found.verdict == "extinction"
 
     found.save(tmp_path / "posterior.nc")

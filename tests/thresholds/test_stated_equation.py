@@ -173,6 +173,15 @@ def test_a_stable_endemic_state_beside_a_negative_rate(cli, changes, bistable):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:With infection the population keeps changing")
+def test_a_model_of_the_infected_alone_is_linear(cli):
+    """Equal periods leave the fractions without infection no simple equilibrium."""
+    settings = "--set", "R=0.81", "--set", "R.log_ou.volatility=0", "--set", "initial.E=37"
+    found = cli("analyze", "surveillance", *settings, "--json").json
+    assert found["r0"] == pytest.approx(0.81) and not found["bistable"]
+    assert found["growth_rate"]["value"] == pytest.approx((0.9 - 1) / 3, abs=1e-3)
+
+
 def test_every_headline_says_bistable(cli):
     Path("m.toml").write_text(treated())
     assert "extinction, but bistable" in cli("analyze", "m.toml").out

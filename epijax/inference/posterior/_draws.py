@@ -8,6 +8,7 @@ from jaxtyping import Float
 from epijax.inference.parameters._space import ParameterSpace
 
 LEVELS = {"median": 0.5, "low": 0.025, "high": 0.975}
+DERIVED = "r0", "growth_rate"
 
 ByDraw = Float[np.ndarray, "chains draws"]
 
@@ -21,6 +22,7 @@ class Draws(NamedTuple):
     ]  # R-hat, the effective sizes, and the quantiles' standard errors
     derived: dict[str, ByDraw]  # R0 and the growth rate, at fewer draws
     extinction: np.ndarray  # the probability of a growth rate below 0, and its standard error
+    derived_errors: dict[str, np.ndarray]  # of their quantiles, for R0 and then the growth rate
 
     def entries(self, space: ParameterSpace) -> Float[np.ndarray, "chains draws entries"]:
         return entries_of(space, self.points)
@@ -44,8 +46,9 @@ class Draws(NamedTuple):
             own |= {"median": own["value"]} | {
                 n: x.item() if x.size == 1 else x for n, x in parts.items()
             }
-        for name in ("r0", "growth_rate"):
+        for k, name in enumerate(DERIVED):
             summary[name]["median"] = summary[name]["value"]
+            summary[name] |= {level: x[k] for level, x in self.derived_errors.items()}
         return summary | {
             "extinction_probability": dict(zip(("value", "stderr"), self.extinction, strict=True)),
             "sampler": self.sampler,

@@ -15,7 +15,7 @@ from epijax.inference.parameters._space import Point
 from epijax.inference.posterior._chains import Chains
 from epijax.inference.posterior._convergence import mixing, quantile_errors, share_error, trouble
 from epijax.inference.posterior._derived import derived_draws
-from epijax.inference.posterior._draws import LEVELS, Draws, entries_of
+from epijax.inference.posterior._draws import DERIVED, LEVELS, Draws, entries_of
 
 # The variance of the log-likelihood that is aimed for. Doucet et al. (2015) find 1 to 3 best at the
 # centre; the tails are noisier.
@@ -100,9 +100,10 @@ def sample_posterior(search: SingleStart, chains: int, draws: int) -> FittedProb
     derived = derived_draws(
         problem, space, points, centre, jax.random.fold_in(objective.key, 2**31), search.say
     )
-    r0, growth = (
-        np.quantile(derived.values[name], list(LEVELS.values())) for name in ("r0", "growth_rate")
-    )
+    r0, growth = (np.quantile(derived.values[name], list(LEVELS.values())) for name in DERIVED)
+    errors = quantile_errors(np.stack([derived.values[name] for name in DERIVED], -1))
+    # All draws share the error of the growth rate's own run.
+    errors = {n: np.hypot(x, [0, derived.growth_stderr]) for n, x in errors.items()}
     below = derived.values["growth_rate"] < 0
     extinction = (
         [below.mean(), share_error(below)] if np.isfinite(growth).all() else [np.nan, np.nan]
@@ -124,5 +125,5 @@ def sample_posterior(search: SingleStart, chains: int, draws: int) -> FittedProb
         problem,
         space,
         record,
-        Draws(sampler, points, rows, by_entry, derived.values, np.array(extinction)),
+        Draws(sampler, points, rows, by_entry, derived.values, np.array(extinction), errors),
     )
