@@ -18,6 +18,7 @@ from .models._schedules import Covariate as Covariate
 from .models._schedules import Seasonal as Seasonal
 from .models._schedules import Spline as Spline
 from .models._schedules import Steps as Steps
+from .models._school_terms import Terms as Terms
 from .models.builtin._differential_infectivity import (
     DifferentialInfectivity as DifferentialInfectivity,
 )
@@ -32,6 +33,8 @@ from .models.latent._regimes import ByRegime as ByRegime
 from .models.latent._regimes import Regimes as Regimes
 from .models.observations._observe import Observe as Observe
 from .runtime._distribute import checkpoint as checkpoint
+from .solve._extinction import Extinction as Extinction
+from .solve._extinction import extinction as extinction
 from .solve._outcomes import Outcomes as Outcomes
 from .solve._outcomes import outcomes as outcomes
 from .solve._simulate import simulate as simulate
@@ -43,6 +46,7 @@ from .solve.schemes._positive import Positive as Positive
 from .theory._all_equilibria import all_equilibria as all_equilibria
 from .theory._bifurcation import Bifurcation as Bifurcation
 from .theory._bifurcation import bifurcation as bifurcation
+from .theory._branching import outbreak_probability as outbreak_probability
 from .theory._equilibria import Equilibria as Equilibria
 from .theory._equilibria import equilibria as equilibria
 from .theory._r0 import r0 as r0

@@ -35,7 +35,12 @@ Step = Annotated[
 ]
 Paths = Annotated[int | None, typer.Option(help="How many paths; 1,000 by default.")]
 Until = Annotated[float | None, typer.Option(help="The time to stop at.")]
-Method = Annotated[str | None, typer.Option(help="positive (the default), milstein or euler.")]
+Method = Annotated[
+    str | None,
+    typer.Option(
+        help="positive (the default), milstein or euler; counts or gillespie for whole individuals."
+    ),
+]
 Generator = Annotated[
     str | None, typer.Option(help="threefry (the default), or fast for cheaper random numbers.")
 ]
@@ -75,6 +80,9 @@ Hubverse = Annotated[
 ]
 Location = Annotated[
     str | None, typer.Option(help="For --hubverse. By default the groups' labels.")
+]
+Watched = Annotated[
+    str | None, typer.Option(help="What to watch: I, I[0] or E,I. By default all the infected.")
 ]
 Precision = Annotated[
     float | None, typer.Option(help="The standard error to aim for in the growth rate.")
@@ -145,15 +153,25 @@ def interpreted(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def load(
-    source: str, settings: Sequence[str] | None, float32: bool, at: str | None = None
+    source: str,
+    settings: Sequence[str] | None,
+    float32: bool,
+    at: str | None = None,
+    method: str | None = None,
 ) -> "Scenario":
     """Set JAX up, and load the scenario with its settings applied."""
     from epijax.cli._setup import configure
 
     configure(float32)
+    import jax
+
     from epijax.io._scenario import load_scenario, stored_fit
+    from epijax.solve.whole._restating import WHOLE_SOLVERS
 
     scenario = load_scenario(source)
+    if float32 and (method or scenario._method) in WHOLE_SOLVERS:
+        jax.config.update("jax_enable_x64", True)  # which alone holds every count exactly
+        scenario = load_scenario(source)
     if (fit := stored_fit(scenario)) and fit["summary"].get("converged") is not True:
         warn(f"The fit in {source} has not converged, so its estimates cannot be trusted.")
     for setting in settings or ():

@@ -49,7 +49,7 @@ def fit(
     json: common.Json = False,
 ) -> None:
     """Estimate the free knobs from data, with intervals."""
-    scenario = common.reading(common.load(source, settings, float32), dated, omitted)
+    scenario = common.reading(common.load(source, settings, float32, method=method), dated, omitted)
     import jax
 
     import epijax as ej

@@ -27,7 +27,7 @@ def likelihood(
     json: common.Json = False,
 ) -> None:
     """The log-likelihood of data under a scenario, in all and by time."""
-    scenario = common.reading(common.load(source, settings, float32), dated, omitted)
+    scenario = common.reading(common.load(source, settings, float32, method=method), dated, omitted)
     import jax
 
     import epijax as ej

@@ -21,6 +21,7 @@ from epijax.cli._control import control
 from epijax.cli._data import data
 from epijax.cli._equations import equations
 from epijax.cli._examples import examples
+from epijax.cli._extinction import extinction
 from epijax.cli._fit import fit
 from epijax.cli._forecast import forecast
 from epijax.cli._likelihood import likelihood
@@ -41,7 +42,7 @@ _ALLOCATIONS_TO_A_COLLECTION = 200_000
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
     examples, equations, simulate, analyze, threshold, boundary, control, stationary, bifurcation,
-    sweep, data, likelihood, fit, posterior, states, forecast, backtest, report, check,
+    sweep, extinction, data, likelihood, fit, posterior, states, forecast, backtest, report, check,
 ):  # fmt: skip
     app.command()(command)
 

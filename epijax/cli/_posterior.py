@@ -59,7 +59,7 @@ def posterior(
     json: common.Json = False,
 ) -> None:
     """Sample the posterior of the free knobs, and of R0 and the growth rate."""
-    scenario = common.reading(common.load(source, settings, float32), dated, omitted)
+    scenario = common.reading(common.load(source, settings, float32, method=method), dated, omitted)
     import jax
 
     import epijax as ej

@@ -43,7 +43,7 @@ def simulate(
     json: common.Json = False,
 ) -> None:
     """Simulate an ensemble of paths and summarise its final state."""
-    scenario = common.load(source, settings, float32)
+    scenario = common.load(source, settings, float32, method=method)
     import jax
     import numpy as np
 

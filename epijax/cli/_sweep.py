@@ -42,9 +42,7 @@ def sweep(
     vary: Annotated[
         list[str] | None, typer.Option(metavar="KNOB=VALUES", help=f"{_FORM}. Repeatable.")
     ] = None,
-    of: Annotated[
-        str | None, typer.Option(help="What to watch: I, I[0] or E,I. By default all the infected.")
-    ] = None,
+    of: common.Watched = None,
     extinct_below: Annotated[
         float | None, typer.Option(help="The level that counts as extinction.")
     ] = None,
@@ -72,7 +70,7 @@ def sweep(
     json: common.Json = False,
 ) -> None:
     """Peak, final size, extinction and recurrence, or the stationary mean, over a grid of knobs."""
-    scenario = common.load(source, settings, float32)
+    scenario = common.load(source, settings, float32, method=method)
     import jax
 
     import epijax as ej

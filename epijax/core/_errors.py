@@ -1,4 +1,4 @@
-"""The library's one error and one warning, and the wording that they share."""
+"""The library's one error, its warnings, and the wording that they share."""
 
 import contextlib
 import difflib
@@ -16,6 +16,11 @@ class EpijaxWarning(UserWarning):
     """A result was computed, but needs care. The message says what to do."""
 
 
+class Suggestion(UserWarning):
+    """A result is right for its model, and another model may suit better. It is no `EpijaxWarning`, so
+    a program that treats those as errors goes on."""
+
+
 @contextlib.contextmanager
 def error_context(place: object) -> Iterator[None]:
     """Put `place` in front of any complaint about input that does not open with it."""
@@ -27,7 +32,7 @@ def error_context(place: object) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
-def warn(message: str) -> None:
+def warn(message: str, kind: type[Warning] = EpijaxWarning) -> None:
     """Warn, pointing at the first caller outside the library."""
     import inspect
 
@@ -35,7 +40,7 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, EpijaxWarning, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:

@@ -22,6 +22,7 @@ from epijax.solve._outcomes import OutcomeOptions
 from epijax.solve._sweep import Sweep, check_axes, sweep_outcomes
 from epijax.solve.random._threefry import check_key
 from epijax.solve.schemes._stepper import Method
+from epijax.solve.whole._restating import in_float64_if_whole
 
 _PRECISION = 0.005  # of a mean, which a figure cannot show
 _MOST_POINTS = 10_000
@@ -76,6 +77,7 @@ def _sweep_laws(
     return Sweep(axes, estimates, *facts, settled, dies_out)
 
 
+@in_float64_if_whole
 def sweep(
     model: AbstractModel,
     initial: Mapping[str, Values],

@@ -7,11 +7,14 @@ import numpy as np
 
 from epijax.core._calendar import spell_time
 from epijax.core._errors import listing, once_each
+from epijax.core._tracing import is_eager
 from epijax.inference._likelihood import Likelihood, rows_with_data
 from epijax.inference._problem import Problem
 from epijax.inference.likelihoods._base import AbstractLikelihood
 from epijax.inference.likelihoods._float32 import rounding_doubts
+from epijax.models._dynamics import Dynamics
 from epijax.models._knobs import ModelInstance
+from epijax.solve.checks._few_infected import HANDFUL, suggest_counts
 from epijax.solve.schemes._positive import Positive
 
 _FEWEST_EFFECTIVE = 3.0  # particles
@@ -47,7 +50,7 @@ def _doubts_of_reporting(case: ModelInstance) -> list[str]:
 
 def _failures(problem: Problem, count: int) -> str:
     remedy = "Check that no rate is negative or undefined"
-    if not isinstance(problem.solver, Positive):
+    if not (isinstance(problem.solver, Positive) or problem.structure.whole):
         remedy = 'Use the method "positive" or a smaller dt, and check that no rate is negative'
     if any(callable(o.distribution) or callable(o.of) for o in problem.cases[0].observe):
         remedy += ", and that your own `of` or density gives a number for every state, 0 included"
@@ -103,3 +106,16 @@ def diagnostics(
     if errors:
         notes += rounding_doubts(np.array(errors), float(found.value), float(found.stderr))
     return once_each(notes)
+
+
+def suggest_counts_for_data(problem: Problem) -> None:
+    """By the share of times at which all that is counted stands for a handful."""
+    if not (problem.kind.takes_steps and is_eager((problem.cases, problem.records))):
+        return
+    (model, initial, observe), shares = problem.cases[0], []
+    for entry, column in zip(observe, problem.records[0].columns, strict=True):
+        totals = np.sum(np.asarray(column.upper), 1) / np.min(
+            np.asarray(entry.parameters["reporting"])
+        )
+        shares.append(np.mean(totals < HANDFUL))
+    suggest_counts(Dynamics(model, problem.structure), initial, min(shares))

@@ -45,7 +45,7 @@ from epijax.runtime.checkpoint._schema import stored_as
 from epijax.solve.checks._scheme_doubts import scheme_doubts
 from epijax.solve.engine._driver import run_tile
 from epijax.solve.engine._grid import make_grid
-from epijax.solve.schemes._stepper import Stepper
+from epijax.solve.schemes._stepper import Stepper, dynamics_for
 
 PATHS_TO_A_DRAW = 16  # of the parameters, which share the cost of its filter
 _COPIES = 5  # of the paths, on their way to the result
@@ -163,7 +163,7 @@ def forecast_from(
     times, dtype = forecast_times(record, problem.calendar, origin, *ahead), float_type(case.model)
     later, knobs = _changed(case, changes)
     check_covered(later.model, times[0], times[-1])
-    dynamics = Dynamics.of(later.model, drop_zero_noise=True)
+    dynamics = dynamics_for(later.model, problem.solver)
     steps = make_grid(times, step_ahead(problem, dynamics, state, times, dt, bool(knobs)), dtype)
     needed = _COPIES * count * PATHS_TO_A_DRAW * len(times) * dynamics.structure.entries * 8
     require_memory(needed, "This forecast", "Ask for fewer paths or times.")

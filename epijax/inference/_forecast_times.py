@@ -15,6 +15,7 @@ from epijax.inference.observations._spans import later_months, reporting_interva
 from epijax.models._dynamics import Dynamics
 from epijax.models._state import State
 from epijax.solve._default_step import default_step
+from epijax.solve.checks._whole_steps import FILTERING
 from epijax.solve.checks._workload import MANY_STEPS, MOST_STEPS, exceeds, explain_steps
 
 MAX_TIMES = 100_000
@@ -63,7 +64,9 @@ def step_ahead(
     """The filter's step `dt`, or a shorter one if the model has `changed` and needs it."""
     needed = math.inf
     if changed or not problem.kind.takes_steps:
-        needed = float(default_step(dynamics, y, times[0], times[-1], problem.solver, times))
+        needed = float(
+            default_step(dynamics, y, times[0], times[-1], problem.solver, times, FILTERING)
+        )
     chosen, past = problem.dt is None or needed < dt, problem.records[0].times
     told = not needed < dt and exceeds(MANY_STEPS, past[-1], dt, len(past) - 1)
     dt = float(np.fmin(dt, needed))

@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import diffrax
 import jax.numpy as jnp
 
 from epijax.core._calendar import Calendar
@@ -24,7 +23,9 @@ from epijax.models._schedules import check_covered
 from epijax.models._structure import Structure
 from epijax.models.observations._observe import EXACT, Observe, check_observations
 from epijax.solve._default_step import default_step
-from epijax.solve.schemes._stepper import Method, solver_for
+from epijax.solve.checks._whole_steps import FILTERING
+from epijax.solve.schemes._stepper import Method, Solver, dynamics_for, solver_for, state_for
+from epijax.solve.whole._restating import widened, without_derivative
 
 MAX_PARTICLES = 10_000_000
 MAX_SERIES = 1000
@@ -41,7 +42,7 @@ class Problem:
     cases: tuple[ModelInstance, ...]
     records: tuple[AlignedSeries, ...]
     structure: Structure
-    solver: diffrax.AbstractSolver
+    solver: Solver
     dt: Any
     calendar: Calendar
     groups: tuple[str, ...] | None
@@ -68,6 +69,11 @@ class Problem:
             raise InputError(
                 f"Exact data have a likelihood of their own. Leave out the likelihood {name}."
             )
+        if self.structure.whole:
+            raise InputError(
+                f'The likelihood {name} is of a diffusion. With whole individuals use "{PARTICLE}"; or use '
+                'the method "positive", with demographic_noise.'
+            )
         return dataclasses.replace(self, kind=NAMED_LIKELIHOODS[name], named=name)
 
     def labels(self, name: str, size: int, series: int) -> Sequence[str]:
@@ -79,7 +85,8 @@ class Problem:
 
     def step_of(self, case: ModelInstance, record: AlignedSeries) -> Any:
         dynamics = Dynamics(case.model, self.structure)
-        return default_step(dynamics, case.initial, 0, record.times[-1], self.solver, record.times)
+        times = record.times
+        return default_step(dynamics, case.initial, 0, times[-1], self.solver, times, FILTERING)
 
     def step_for(self, cases: Sequence[ModelInstance]) -> Any:
         """The step that was asked for, or else the shortest that `cases` need. NaN if none is taken."""
@@ -149,18 +156,24 @@ def build_problem(
     groups: tuple[str, ...] | None,
 ) -> Problem:
     """A problem without its data yet."""
-    dynamics = Dynamics.of(model, drop_zero_noise=True)
-    observe = check_observations(() if observe is None else observe)
+    dynamics = dynamics_for(model, solver := solver_for(method or "positive"))
+    model, observe = dynamics.model, check_observations(() if observe is None else observe)
+    observe = without_derivative(widened(observe)) if dynamics.structure.whole else observe
     if not observe:
         raise InputError(
             "Nothing is observed. Add an [[observe]] table to the scenario, with `column`, `of` and "
             "`distribution`, or give observe=epijax.Observe(...)."
         )
     kind = next(kind for kind in LIKELIHOODS if kind.applies(model, observe))
+    if dynamics.structure.whole and not kind.takes_steps:
+        raise InputError(
+            'The distribution "exact" is for a diffusion. Observe whole individuals exactly by the '
+            'distribution "binomial", with reporting = 1.'
+        )
     if initial is None and kind.takes_steps:
         raise InputError("Give `initial`, the state at time 0, such as {'S': 762, 'I': 1}.")
     several = isinstance(initial, list | tuple) and initial
     states: Any = initial if several else [{} if initial is None else initial]
-    cases = tuple(ModelInstance(model, dynamics.state(state), observe) for state in states)
-    dt, solver = None if dt is None else check_positive("dt", dt), solver_for(method or "positive")
+    cases = tuple(ModelInstance(model, state_for(dynamics, state), observe) for state in states)
+    dt = None if dt is None else check_positive("dt", dt)
     return Problem(cases, (), dynamics.structure, solver, dt, calendar, groups, kind)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import numpy as np
@@ -25,7 +24,7 @@ from epijax.solve.engine._choice import is_fused
 from epijax.solve.engine._grid import Grid, PlannedGrid
 from epijax.solve.engine._layout import Layout, cut_into_blocks
 from epijax.solve.engine._tile import Keep, Tile
-from epijax.solve.schemes._stepper import Stepper
+from epijax.solve.schemes._stepper import Solver, Stepper
 
 _LONGER_BLOCKS = 4  # than a simulation's, which pay since each block must allow for resampling
 
@@ -37,7 +36,8 @@ def _path_kernel(options: Any, case: ModelInstance, cells: Observed, begin: Any)
     """Whose paths total the flows that `cells` observe."""
     flows = tuple(dict.fromkeys(name for c in cells for name in c.observation_map.flows))
     dynamics = Dynamics(case.model, options.structure)
-    stepper = Stepper(dynamics, options.solver, options.generator, options.structure.has_events)
+    scored = options.structure.has_events and not options.structure.whole
+    stepper = Stepper(dynamics, options.solver, options.generator, scored)
     return PathKernel(stepper, case.initial, begin, flows)
 
 
@@ -50,7 +50,7 @@ def _has_one_motion(structure: Structure) -> bool:
 @stored_if_set("kalman")
 class Propagator(eqx.Module):
     grid: Grid
-    solver: diffrax.AbstractSolver
+    solver: Solver
     blocks: int | Int[Array, ""]
     structure: Structure = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)

@@ -30,6 +30,7 @@ _KEY, _POSTERIOR_KEY = "epijax_fit", "epijax_posterior"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _PARTS = {
     "seasonal": ("amplitude", "period", "peak"),
+    "terms": ("amplitude", "period", "spans", "share"),
     "by_regime": ByRegime.knobs,
     "log_ou": OU.knobs,
     "ou": OU.knobs,

@@ -12,6 +12,7 @@ from epijax.io._schema import ContactsSection, CovariateSection, Document, Sched
 from epijax.io._sections import validate
 from epijax.io._series import spans_gap
 from epijax.models._schedules import Covariate, Seasonal, Spline, Steps, layers
+from epijax.models._school_terms import Terms
 from epijax.models.latent._ornstein_uhlenbeck import OU, LogOU
 from epijax.models.latent._regimes import ByRegime, Regimes
 
@@ -76,9 +77,13 @@ def _scheduled(base: Any, section: ScheduleSection, folder: Path, calendar: Cale
         if part is not None:
             base = kind([calendar.time(time) for time in part.times], part.values, base)
     if section.covariate is not None:
-        base = Covariate(*_covariate(section.covariate, folder, calendar), base)
+        times, values = _covariate(section.covariate, folder, calendar)
+        base = Covariate(times + section.covariate.delay, values, base)
     if (cycle := section.seasonal) is not None:
         base = Seasonal(cycle.amplitude, cycle.period, calendar.time(cycle.peak), base)
+    if (terms := section.terms) is not None:
+        spans = [[calendar.time(time) for time in span] for span in terms.spans]
+        base = Terms(terms.amplitude, terms.period, spans, base, terms.share)
     return base
 
 

@@ -49,6 +49,10 @@ class Scenario:
     _fit: dict[str, Any] | None = dataclasses.field(default=None, repr=False)
 
     @property
+    def _method(self) -> str:
+        return self._document.simulate.method
+
+    @property
     def times(self) -> np.ndarray:
         """The output times that `[simulate]` asks for."""
         return output_times(self)

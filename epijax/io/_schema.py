@@ -21,7 +21,7 @@ class SimulateSection(Section):
     every: PositiveNumber | None = None
     dt: PositiveNumber | None = None
     paths: Count = 1000
-    method: Literal["positive", "milstein", "euler"] = "positive"
+    method: Literal["positive", "milstein", "euler", "counts", "gillespie"] = "positive"
     generator: Literal["threefry", "fast"] = "threefry"
 
 
@@ -44,7 +44,15 @@ class SeasonalSection(Section):
     peak: Moment = 0.0
 
 
+class TermsSection(Section):
+    amplitude: float
+    period: PositiveNumber
+    spans: list[list[Moment]]
+    share: PositiveNumber | None = None
+
+
 class CovariateSection(SeriesOptions):
+    delay: float = 0.0
     file: str | None = None
     column: str | list[str] | None = None
     times: list[Moment] | None = None
@@ -67,6 +75,7 @@ class ScheduleSection(Section):
     steps: KnotsSection | None = None
     spline: KnotsSection | None = None
     seasonal: SeasonalSection | None = None
+    terms: TermsSection | None = None
     covariate: CovariateSection | None = None
     by_regime: list[Any] | None = None
     log_ou: ProcessSection | None = None

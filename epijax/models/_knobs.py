@@ -197,6 +197,7 @@ class ModelInstance(NamedTuple):
         for o in self.observe:
             own = callable(o.distribution)
             found |= {o._knob(n): Support(n == "reporting" or not own) for n in o.parameters}
+            found |= {o._knob("reporting"): Support(True, high=1)} if o._thins else {}
         return (supports(self.model) | found)[name]
 
     def knob(self, text: str) -> Knob:

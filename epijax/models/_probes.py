@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from epijax.core._tracing import float_type
-from epijax.models._schedules import Covariate, Seasonal, schedules
+from epijax.models._schedules import AbstractPeriodic, Covariate, schedules
 from epijax.models._state import Time
 from epijax.models.events._jumps import jump_rate
 from epijax.models.latent._processes import chain, extremes, paces
@@ -24,7 +24,7 @@ _MOST_KNOTS = 128  # of one schedule
 def probe_times(model: PyTree) -> Float[Array, " times"]:
     """Time 0, a turn of each cycle, and the times at which schedules change."""
     layers, dtype = schedules(model), float_type(model)
-    periods = [layer.period for layer in layers if isinstance(layer, Seasonal)]
+    periods = [layer.period for layer in layers if isinstance(layer, AbstractPeriodic)]
     periods += [p for p in [getattr(model, "period", None)] if isinstance(p, int | float)]
     knots = [
         x[:: -(-len(x) // _MOST_KNOTS)]

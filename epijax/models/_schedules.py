@@ -44,6 +44,14 @@ class AbstractSchedule(eqx.Module):
         """Of those of its `knobs` that do not just share the support of the whole parameter."""
         return {}
 
+    def _knots(self, start: Time) -> Array | None:
+        """Times at which it jumps or bends: all, or if they never end, many from `start` on."""
+        return getattr(self, "times", None)
+
+    def _gaps(self) -> Array:
+        """From each such time to the next."""
+        return jnp.diff(getattr(self, "times", jnp.zeros(1)))
+
     def _knob_name(self, part: str) -> str:
         return f"{self.kind}.{part}"
 
@@ -138,7 +146,27 @@ class Steps(AbstractSchedule):
         _check_series(name, self, signed)
 
 
-class Seasonal(AbstractSchedule):
+class AbstractPeriodic(AbstractSchedule):
+    period: eqx.AbstractVar[float]
+
+
+def fixed_period(kind: str, period: Any) -> float:
+    length = concrete_or_none(as_array(f"{kind}.period", period))
+    if length is None or length.shape or not 0 < length < np.inf:
+        raise InputError(f"{kind}.period must be one fixed number above 0, not {period}.")
+    return float(length)
+
+
+def check_amplitude(name: str, value: Any) -> None:
+    check_values(f"{name}.amplitude", value)
+    amplitude = concrete_or_none(value)
+    if amplitude is not None and amplitude > 1:
+        raise InputError(
+            f"{name}.amplitude is {amplitude:g}, but it is a fraction of the base value, at most 1."
+        )
+
+
+class Seasonal(AbstractPeriodic):
     """`base` times 1 + amplitude·cos(2π(t − peak)/period)."""
 
     amplitude: Float[Array, ""]
@@ -151,11 +179,9 @@ class Seasonal(AbstractSchedule):
     knobs: ClassVar = ("amplitude", "peak")
 
     def __init__(self, amplitude: Any, period: float, peak: Any = 0.0, base: Any = 1.0) -> None:
-        length = concrete_or_none(as_array("seasonal.period", period))
-        if length is None or length.shape or not 0 < length < np.inf:
-            raise InputError(f"seasonal.period must be one fixed number above 0, not {period}.")
+        self.period = fixed_period(self.kind, period)
         self.amplitude = shaped("seasonal.amplitude", amplitude, ())
-        self.peak, self.period = shaped("seasonal.peak", peak, (), signed=True), float(length)
+        self.peak = shaped("seasonal.peak", peak, (), signed=True)
         self.base, self.pinned = as_base(base), None
 
     def _supports(self) -> dict[str, Support]:
@@ -165,13 +191,8 @@ class Seasonal(AbstractSchedule):
         return 1 + self.amplitude * jnp.cos(2 * np.pi / self.period * (_middle(t, h) - self.peak))
 
     def _check_profile(self, name: str, signed: bool) -> None:
-        check_values(f"{name}.amplitude", self.amplitude)
+        check_amplitude(name, self.amplitude)
         check_values(f"{name}.peak", self.peak, signed=True)
-        amplitude = concrete_or_none(self.amplitude)
-        if amplitude is not None and amplitude > 1:
-            raise InputError(
-                f"{name}.amplitude is {amplitude:g}, but it is a fraction of the base value, at most 1."
-            )
 
 
 class Spline(AbstractSchedule):

@@ -41,7 +41,7 @@ MAX_STATE = 20_000
 
 
 @stored_as("structure", "compartments infected edges channels pairs")
-@stored_if_set("motions correlated stratonovich latents jumps pulses")
+@stored_if_set("motions correlated stratonovich latents jumps pulses whole")
 @dataclasses.dataclass(frozen=True)
 class Structure:
     compartments: tuple[tuple[str, int], ...]
@@ -60,6 +60,7 @@ class Structure:
     latents: tuple[tuple[str, int], ...] = ()  # the processes behind random parameters
     jumps: tuple[JumpOutline, ...] = ()
     pulses: tuple[PulseOutline, ...] = ()
+    whole: bool = False  # whether it counts individuals, and then has no Brownian motions
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -80,7 +81,7 @@ class Structure:
 
     @property
     def is_random(self) -> bool:
-        return bool(self.channels) or self.has_environment
+        return bool(self.channels) or self.has_environment or self.whole
 
     @property
     def is_diffusion(self) -> bool:
@@ -99,7 +100,7 @@ class Structure:
     @property
     def absorbing(self) -> bool:
         """Whether noise can empty a compartment exactly."""
-        return any(effect.absorbing for effect in self.effects)
+        return self.whole or any(effect.absorbing for effect in self.effects)
 
     @property
     def weak_order(self) -> int:
@@ -136,7 +137,13 @@ class Structure:
         none: dict[str, Any] = dict.fromkeys(
             ("channels", "pairs", "motions", "latents", "jumps"), ()
         )
-        return dataclasses.replace(self, **none, width=0, correlated=False, stratonovich=False)
+        return dataclasses.replace(
+            self, **none, width=0, correlated=False, stratonovich=False, whole=False
+        )
+
+    def of_whole_individuals(self) -> "Structure":
+        plain = self.deterministic()
+        return dataclasses.replace(plain, latents=self.latents, may_go_negative=False, whole=True)
 
 
 def compartment_sizes(model: AbstractStatement) -> dict[str, int]:

@@ -138,7 +138,7 @@ def _refine(
     def look(start: Scalar, end: Scalar) -> tuple[Array, Array]:
         return _look(signals, tree, start, end)
 
-    knots = [getattr(layer, "times", None) for layer in schedules(tree) if layer.pinned is None]
+    knots = [layer._knots(start) for layer in schedules(tree) if layer.pinned is None]
     even = jnp.linspace(start, end, FIRST_CELLS + 1, dtype=start.dtype)
     edges = jnp.concatenate([even, *(x.astype(start.dtype) for x in knots if x is not None)])
     edges, first = jnp.sort(jnp.clip(edges, start, end)), len(edges) - 1

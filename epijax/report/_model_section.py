@@ -18,6 +18,7 @@ _MOST_ENTRIES, _MOST_COLUMNS, _MOST_GROUPS = 12, 6, 8
 _SCHEDULES = {
     "steps": "steps.values, which change at steps.times",
     "seasonal": "1 + amplitude · cos(2π(t − peak) / period)",
+    "terms": "1 + amplitude · (1/share − 1) in term, and 1 − amplitude outside it",
     "spline": "a smooth curve through spline.values at spline.times",
     "covariate": "a measured covariate",
     "by_regime": "the regime's entry of by_regime",

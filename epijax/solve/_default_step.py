@@ -8,7 +8,6 @@ With random parameters ρ is the largest in any regime and two standard deviatio
 rates of reversion, switching and jumps count too, and no step holds two pulses.
 """
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -20,17 +19,22 @@ from epijax.core._tracing import concrete_or_none, detach, on_host, safe_divide
 from epijax.core._types import Scalar
 from epijax.models._dynamics import Dynamics
 from epijax.models._probes import at_extremes, environment_paces
-from epijax.models._schedules import Seasonal, schedules
+from epijax.models._schedules import AbstractPeriodic, schedules
 from epijax.models._state import State, Time
 from epijax.models.events._pulses import shortest_gap
 from epijax.runtime._xla import jit_quickly
+from epijax.solve._noise_free import noise_free_run
 from epijax.solve.checks._time_features import seeing_step
+from epijax.solve.checks._whole_steps import SIMULATING, paces, shortest_piece
 from epijax.solve.schemes._positive import Positive
-from epijax.solve.schemes._stepper import Stepper
+from epijax.solve.schemes._stepper import Solver
+from epijax.solve.whole._euler_multinomial import Counts
+from epijax.solve.whole._gillespie import Gillespie
 
 _SHARE = 0.15  # of the fastest time scale
 _TOLERANCE = 6e-4  # error of the noise-free solution, relative to each compartment's peak
 _FIRST_ORDER = 0.1  # how much shorter a step the other solvers get
+_GROWTH = 3  # how much longer than by their exits whole individuals may step by the other rules
 _SAMPLE_TIMES = 32  # at which the pilot runs are looked at
 _ROUGH_STEPS, _MOST_STEPS = (
     8,
@@ -72,21 +76,6 @@ def _fastest_rate(dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
     return jnp.max(jnp.stack(rates))
 
 
-def noise_free_run(dynamics: Dynamics, y: State, knots: Array, steps: Array | int) -> State:
-    """The states at `knots`, with `steps` steps between neighbours."""
-    stepper = Stepper(dynamics.without_noise(), Positive())
-
-    def look(y: State, span: Array) -> tuple[State, State]:
-        h = (span[1] - span[0]) / steps
-        y = lax.fori_loop(
-            0, steps, lambda i, y: stepper(span[0] + i * h, h, y, None, jnp.zeros(0))[0], y
-        )
-        return y, y
-
-    later = lax.scan(look, y, jnp.stack([knots[:-1], knots[1:]], -1))[1]
-    return jax.tree.map(lambda y, later: jnp.concatenate([y[None], later]), y, later)
-
-
 @jit_quickly
 def _estimate_step(dynamics: Dynamics, y: State, start: Scalar, end: Scalar) -> Scalar:
     even, span = jnp.linspace(0, 1, _SAMPLE_TIMES + 1, dtype=start.dtype), end - start
@@ -96,7 +85,11 @@ def _estimate_step(dynamics: Dynamics, y: State, start: Scalar, end: Scalar) -> 
     fastest = jnp.nanmax(
         lax.map(lambda at: fastest_rate(dynamics, at[0], at[1], span), (knots, states))
     )
-    cycles = [s.period for s in schedules(dynamics) if isinstance(s, Seasonal) and s.pinned is None]
+    cycles = [
+        s.period
+        for s in schedules(dynamics)
+        if isinstance(s, AbstractPeriodic) and s.pinned is None
+    ]
     longest = jnp.minimum(
         _SHARE / fastest, jnp.minimum(span, min(cycles, default=jnp.inf)) / _SAMPLE_TIMES
     )
@@ -133,10 +126,14 @@ def default_step(
     y: State,
     start: float,
     end: float,
-    solver: diffrax.AbstractSolver,
+    solver: Solver,
     times: ArrayLike | None = None,
+    exposure: float = SIMULATING,
 ) -> Scalar:
-    """`times`, if given, are all that the steps must land on, from `start` to `end`."""
+    """`times`, if given, are all that the steps must land on, from `start` to `end`.
+
+    `exposure` is the most that an Euler-multinomial step times a rate of exit should be.
+    """
     dynamics, y, start, end, times = detach((dynamics, y, start, end, times))
     dtype = jax.tree.leaves(y)[0].dtype
     step = _estimate_step(dynamics, y, jnp.asarray(start, dtype), jnp.asarray(end, dtype))
@@ -146,7 +143,14 @@ def default_step(
             "No step can be chosen, because the model's rates or their slopes are not finite from "
             "the initial state. Look for a division by an empty compartment, or give dt."
         )
-    step = round_step(step if isinstance(solver, Positive) else step * _FIRST_ORDER)
+    if isinstance(solver, Gillespie):
+        step = jnp.minimum(step, shortest_piece(dynamics))
+    elif isinstance(solver, Counts):
+        exits = paces(dynamics, y, jnp.asarray(start, dtype), jnp.asarray(end, dtype)).exits
+        step = jnp.fmin(step * exposure / _SHARE * _GROWTH, exposure / exits.max())
+    elif not isinstance(solver, Positive):
+        step = step * _FIRST_ORDER
+    step = round_step(step)
     shorter = seeing_step(dynamics, y, (start, end) if times is None else times, step, _AFFORDABLE)
     if shorter is None:
         return step

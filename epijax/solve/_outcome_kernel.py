@@ -12,6 +12,8 @@ from epijax.runtime.checkpoint._schema import stored_as
 from epijax.solve._path_kernel import PathKernel, PathState
 from epijax.solve.engine._kernel import AbstractPathKernel, Report
 from epijax.solve.schemes._stepper import Stepper
+from epijax.solve.whole._base import Watch
+from epijax.solve.whole._gillespie import Gillespie
 
 
 class Levels(NamedTuple):
@@ -77,6 +79,10 @@ class OutcomeKernel(AbstractPathKernel):
     def step(
         self, t: Scalar, h: Scalar, state: tuple[PathState, Report], dw: Float[Array, " width"]
     ) -> tuple[PathState, Report]:
+        if isinstance(solver := self.stepper.solver, Gillespie):  # which shows every event
+            (y, stream, *rest), watch = state[0], Watch(self._note, state[1])
+            y, stream, notes = solver.step(self.stepper.dynamics, t, h, y, stream, watch)
+            return PathState(y, stream, *rest), notes
         path = self.path.step(t, h, state[0], dw)
         return path, self._note(state[1], t + h, path.y)
 

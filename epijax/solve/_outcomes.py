@@ -23,6 +23,7 @@ from epijax.runtime.checkpoint._schema import stored_as
 from epijax.solve._outcome_kernel import Levels, OutcomeKernel
 from epijax.solve._simulate import prepare, warn_of_scheme
 from epijax.solve._stream import warn_of_failures
+from epijax.solve.checks._few_infected import suggest_counts
 from epijax.solve.engine._choice import kernel_name
 from epijax.solve.engine._ensemble import plan, run
 from epijax.solve.engine._grid import PlannedGrid
@@ -30,6 +31,7 @@ from epijax.solve.engine._kernel import Report
 from epijax.solve.schemes._stepper import Method, method_name
 from epijax.solve.statistics._moments import Moments
 from epijax.solve.statistics._score import only_pathwise, rates_marker
+from epijax.solve.whole._restating import in_float64_if_whole
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -131,10 +133,10 @@ class OutcomeOptions(NamedTuple):
 def build_kernel(
     model: AbstractModel, initial: Mapping[str, Values], options: OutcomeOptions, dt: Any
 ) -> tuple[OutcomeKernel, PlannedGrid]:
-    structure = describe(model)
-    infections = tuple(edge.name for edge in structure.edges if edge.infection and edge.name)
+    infections = tuple(edge.name for edge in describe(model).edges if edge.infection and edge.name)
     times = [0.0, check_positive("until", options.until)]
     path, steps = prepare(model, initial, times, dt, options.method, infections, options.generator)
+    structure = path.structure
     names = ",".join(structure.infected) if options.of is None else options.of
     if not isinstance(names, str) or not names:
         raise InputError('Say what to watch with `of`, such as "I", "I[0]" or "E,I".')
@@ -171,8 +173,11 @@ def warn_about_outcomes(kernel: OutcomeKernel, result: Outcomes) -> None:
     below, start = kernel.levels.extinct_below, kernel.level(kernel.path.initial)
     if below is not None and np.any(concrete_or_none(start < below)):  # pyright: ignore[reportArgumentType, reportCallIssue]
         warn("Every path starts below extinct_below, and so counts as extinct at time 0. Lower it.")
+    fading = result._estimates.get("extinction_probability", Estimate(0, 0)).value
+    suggest_counts(kernel.stepper.dynamics, kernel.initial, fading * kernel.structure.absorbing)
 
 
+@in_float64_if_whole
 @mesh_aware
 def outcomes(
     model: AbstractModel,
@@ -192,8 +197,8 @@ def outcomes(
 
     Args:
         of: what to watch, summed: "I", "I[0]" or "E,I". By default all the infected.
-        extinct_below: a path is extinct once it falls below this. With demographic noise the
-            default is to reach 0.
+        extinct_below: a path is extinct once it falls below this. With demographic noise or whole
+            individuals the default is to reach 0.
         levels: (low, high), for the mean times of passage from each to the other.
         generator: "threefry", or "fast" for cheaper random numbers, which give other paths.
 

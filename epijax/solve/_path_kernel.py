@@ -93,8 +93,9 @@ class PathKernel(AbstractPathKernel):
         flows, sizes = self.structure.flow_sizes, self.structure.sizes
         y = y | {n: jnp.zeros(flows[n], t.dtype) for n in self.track if n in flows}
         averages = {name: y[name] for name in sizes if AVERAGE + name in self.track}
-        y |= {STEP_MEAN + name: x for name, x in averages.items() if self.structure.pulses}
-        watched = () if self.structure.may_go_negative else sizes.values()
+        uneven = self.structure.pulses or self.structure.whole
+        y |= {STEP_MEAN + name: x for name, x in averages.items() if uneven}
+        watched = () if self.structure.may_go_negative or self.structure.whole else sizes.values()
         flags = {size: jnp.zeros(size, bool) for size in watched}
         if not is_narrow(t):
             return PathState(y, self.stepper.init(t, h, y), averages, flags)

@@ -9,7 +9,6 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from epijax.core._errors import InputError, unknown, warn
 from epijax.core._tracing import concrete_or_none, detach, float_type, is_eager
-from epijax.models._dynamics import Dynamics
 from epijax.models._model import AbstractModel
 from epijax.models._parameters import Values
 from epijax.models._schedules import check_covered
@@ -19,6 +18,7 @@ from epijax.solve._path_kernel import PathKernel, check_track
 from epijax.solve._simulation import Simulation
 from epijax.solve._stream import as_simulation, check_memory, stream, warn_of_failures
 from epijax.solve.checks._commutativity import commutes
+from epijax.solve.checks._few_infected import suggest_counts_for_run
 from epijax.solve.checks._scheme_doubts import scheme_doubts
 from epijax.solve.checks._workload import MOST_STEPS, exceeds, explain_steps
 from epijax.solve.engine._ensemble import plan, run
@@ -26,11 +26,13 @@ from epijax.solve.engine._grid import Grid, PlannedGrid, check_times, make_grid
 from epijax.solve.engine._tile import Keep
 from epijax.solve.random._generators import check_generator
 from epijax.solve.schemes._milstein import Milstein
-from epijax.solve.schemes._stepper import Method, Stepper, solver_for
+from epijax.solve.schemes._stepper import Method, Stepper, dynamics_for, solver_for, state_for
 from epijax.solve.statistics._quantiles import check_levels
 from epijax.solve.statistics._score import is_scored
+from epijax.solve.whole._restating import in_float64_if_whole, without_derivative
 
 
+@in_float64_if_whole
 @mesh_aware
 def simulate(
     model: AbstractModel,
@@ -53,7 +55,8 @@ def simulate(
         key: path number p is the same for a given key, however many others are run.
         dt: the longest step. It is shortened where needed to land on each output time. By default
             it is chosen from the model's rates and noise; the result's `dt` tells.
-        method: "positive", "milstein", "euler", or a diffrax Itô solver.
+        method: "positive", "milstein", "euler", or a diffrax Itô solver. Or for whole individuals,
+            "counts" or "gillespie", which compute in float64 and have no gradient.
         keep: every path ("paths"), every path's last state ("final"), or the mean, standard
             deviation and minimum over paths at each time ("summary").
         track: further series to compute. A flow's name gives its total since the start, and
@@ -94,6 +97,7 @@ def simulate(
     result = as_simulation(kernel, ensemble, run(ensemble))
     if concrete_or_none(result.failed) is not None:
         warn_of_failures(result.failed_paths, result.paths, result.method)
+        suggest_counts_for_run(kernel, result)
     return result
 
 
@@ -107,10 +111,11 @@ def prepare(
     generator: str = "threefry",
 ) -> tuple[PathKernel, PlannedGrid]:
     """The kernel for these arguments, checked, and the steps to take."""
-    dynamics, solver = Dynamics.of(model, drop_zero_noise=True), solver_for(method)
-    y, span = dynamics.state(initial), check_times(times)
+    dynamics = dynamics_for(model, solver := solver_for(method))
+    y, span = state_for(dynamics, initial), check_times(times)
+    times = without_derivative(times) if dynamics.structure.whole else times
     check_covered(model, span[0], span[-1])
-    begin = jnp.asarray(span[0], float_type(model))
+    begin = jnp.asarray(span[0], float_type(dynamics))
     stepper = Stepper(dynamics, solver, check_generator(generator), is_scored(dynamics))
     kernel = PathKernel(stepper, y, begin, check_track(dynamics, track))
     if dt is None:

@@ -17,6 +17,7 @@ from epijax.solve.engine._tile import Keep
 from epijax.solve.statistics._moments import Moments
 from epijax.solve.statistics._quantiles import Quantile, check_level, exact_quantile
 from epijax.solve.statistics._score import only_pathwise
+from epijax.solve.whole._restating import in_float64_if_whole
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,6 +68,10 @@ class Simulation(eqx.Module):
         """The longest step that was taken."""
         return to_python_scalar(self._dt)
 
+    @property
+    def _method(self) -> str:
+        return self.method
+
     def _check(self, name: str) -> None:
         if name not in self.names:
             raise unknown("series (flows and time averages need `track`):", name, self.names)
@@ -83,6 +88,7 @@ class Simulation(eqx.Module):
     def _pathwise(self, x: Any, what: str) -> Any:
         return only_pathwise(x, self._rates, what, "the run's .mean() or .sd()")
 
+    @in_float64_if_whole
     def _statistic(self, which: str, name: str) -> _ByTime:
         self._check(name)
         if self.failed.ndim > 1:  # the result of a vmap
@@ -104,6 +110,7 @@ class Simulation(eqx.Module):
     def min(self, name: str) -> _ByTime:
         return self._pathwise(self._statistic("min", name), "a minimum")
 
+    @in_float64_if_whole
     def quantile(self, name: str, level: float) -> Quantile:
         """The `value` that this share of paths is below, its `stderr`, and its `resolution`.
 

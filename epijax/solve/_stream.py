@@ -11,12 +11,14 @@ from epijax.runtime._devices import workers
 from epijax.runtime._memory import require_memory
 from epijax.solve._path_kernel import PathKernel, trackable
 from epijax.solve._simulation import Simulation
+from epijax.solve.checks._few_infected import suggest_counts_for_run
 from epijax.solve.engine._choice import kernel_name
 from epijax.solve.engine._ensemble import Ensemble, merge_now, run_tiles
 from epijax.solve.engine._tile import TileResult
 from epijax.solve.schemes._stepper import method_name
 from epijax.solve.statistics._quantiles import Sketch, sketch_bytes
 from epijax.solve.statistics._score import rates_marker
+from epijax.solve.whole._gillespie import MOST_EVENTS
 
 # Takes the number of a piece's first path, and the piece.
 Consumer = Callable[[int, Simulation], None]
@@ -48,7 +50,9 @@ def stream(
     whole = as_simulation(kernel, ensemble, TileResult(jnp.asarray(failed), {}, pooled or {}))
     warn_of_failures(whole.failed_paths, whole.paths, whole.method)
     quantiles = sketch.finish() if levels else {}
-    return dataclasses.replace(whole, keep="summary", _levels=levels, _quantiles=quantiles)
+    whole = dataclasses.replace(whole, keep="summary", _levels=levels, _quantiles=quantiles)
+    suggest_counts_for_run(kernel, whole)
+    return whole
 
 
 def series_sizes(kernel: PathKernel) -> dict[str, int]:
@@ -100,12 +104,15 @@ def as_simulation(kernel: PathKernel, ensemble: Ensemble, result: TileResult) ->
 def warn_of_failures(failed: int, paths: int, method: str) -> None:
     if not failed:
         return
-    remedy = (
-        "The positive method fails only where a rate is negative or not finite, or the model "
-        "itself overflows: check the rates."
-        if method == "positive"
-        else 'Use the method "positive", or a smaller dt.'
-    )
+    rates = "where a rate is negative or not finite"
+    remedy = {
+        "positive": f"The positive method fails only {rates}, or the model itself "
+        "overflows: check the rates.",
+        "counts": f"It fails {rates}, at a count that is not whole or passes 2⁵³, "
+        "and at noise that it cannot take.",
+        "gillespie": f"It fails {rates}, and at noise. It also fails where one step holds "
+        f"{MOST_EVENTS:,} events or a sharp peak of a rate: give a smaller dt.",
+    }.get(method, 'Use the method "positive", or a smaller dt.')
     warn(
         f"{failed:,} of {paths:,} paths ({failed / paths:.1%}) turned negative or "
         f"non-finite with the method {method}. Summaries leave them out, which biases them. {remedy}"

@@ -18,7 +18,7 @@ from epijax.core._figures import draw
 from epijax.core._progress import progress
 from epijax.core._tracing import to_python_scalar
 from epijax.models._dynamics import Dynamics
-from epijax.models._knobs import Knob, ModelInstance, check_apart
+from epijax.models._knobs import INITIAL, Knob, ModelInstance, check_apart
 from epijax.models._model import AbstractModel
 from epijax.models._parameters import Values
 from epijax.runtime._devices import in_parallel, on_cpu
@@ -35,7 +35,8 @@ from epijax.solve._outcomes import (
 )
 from epijax.solve._simulate import run_doubts
 from epijax.solve.engine._ensemble import MAX_PATHS
-from epijax.solve.schemes._stepper import solver_for
+from epijax.solve.schemes._stepper import dynamics_for, solver_for, state_for
+from epijax.solve.whole._base import AbstractWholeSolver
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -143,12 +144,12 @@ def _common_step(
     for place, corner in _corners(knobs, axes):
         with error_context(place):
             model, initial, _ = case.with_knobs(knobs, corner)
-            dynamics = Dynamics.of(model)
-            y = dynamics.state(initial)
+            solver = solver_for(options.method)
+            whole = isinstance(solver, AbstractWholeSolver)
+            dynamics = dynamics_for(model, solver) if whole else Dynamics.of(model)
+            y = state_for(dynamics, initial)
             if dt is None:
-                steps.append(
-                    default_step(dynamics, y, 0.0, options.until, solver_for(options.method))
-                )
+                steps.append(default_step(dynamics, y, 0.0, options.until, solver))
     return min(steps, default=dt)
 
 
@@ -163,9 +164,13 @@ def sweep_outcomes(
 ) -> Sweep:
     paths, until = check_count("paths", paths, MAX_PATHS), options.until
     base = build_kernel(model, initial, options, until if dt is None else dt)[0]
-    case = ModelInstance(model, base.path.initial)
+    case = ModelInstance(base.stepper.dynamics.model, base.path.initial)
     parsed = [case.knob(text) for text in axes]
     check_apart(parsed, case.values)
+    for knob, values in zip(parsed, axes.values(), strict=True):
+        if base.structure.whole and knob.entries[0].name.startswith(INITIAL):
+            for x in values:
+                state_for(base.stepper.dynamics, case.with_knob(knob, x).initial)
     dt = _common_step(case, parsed, list(axes.values()), options, dt)
     _warn_at_corners(case, parsed, list(axes.values()), options, dt)
     points = np.stack(np.meshgrid(*axes.values(), indexing="ij"), -1).reshape(-1, len(axes))

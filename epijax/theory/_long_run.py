@@ -15,6 +15,7 @@ from epijax.models._dynamics import Dynamics
 from epijax.models._flows import Flow
 from epijax.models._model import AbstractModel
 from epijax.models._schedules import (
+    AbstractPeriodic,
     Clock,
     Covariate,
     Seasonal,
@@ -71,7 +72,7 @@ def lasting(model: AbstractModel) -> tuple[Dynamics, float | None]:
         never = jnp.asarray(jnp.finfo(jnp.float32).max ** 0.5, float_type(model))
         model = pin(model, never, lambda layer: isinstance(layer, Steps | Spline))
 
-    periods = [layer.period for layer in running if isinstance(layer, Seasonal)]
+    periods = [layer.period for layer in running if isinstance(layer, AbstractPeriodic)]
     if dynamics.structure.reads_time or any(isinstance(layer, Clock) for layer in running):
         stated = getattr(model, "period", None)
         if not (isinstance(stated, int | float) and stated > 0):

@@ -20,6 +20,7 @@ from epijax.io._scenario import Scenario, stored_fit
 from epijax.models._model import AbstractModel
 from epijax.runtime._distribute import claim
 from epijax.solve.random._threefry import check_key
+from epijax.solve.whole._restating import in_float64_if_whole
 from epijax.workflows._data import problem_of, with_data
 from epijax.workflows._forecast import MAX_PATHS
 from epijax.workflows._free import first_objective, free_knobs, inputs_of
@@ -57,6 +58,7 @@ def _origins(problem: Problem, first: Any, count: int | None, stride: int) -> li
     return rows_at(record.times, times[chosen]).tolist()
 
 
+@in_float64_if_whole
 def backtest(
     model: AbstractModel | Scenario,
     data: Any,

@@ -12,6 +12,7 @@ from epijax.core._calendar import Calendar
 from epijax.core._checks import as_array
 from epijax.core._errors import InputError, error_context, unknown
 from epijax.core._tracing import concrete_or_none
+from epijax.inference._diagnostics import suggest_counts_for_data
 from epijax.inference._problem import (
     MAX_SERIES,
     InitialStates,
@@ -145,7 +146,8 @@ def with_data(problem: Problem, data: Any, document: Document | None) -> Problem
             series.append(
                 read_columns(source, problem.cases[0].observe, problem.calendar, document)
             )
-    return problem.with_columns(series)
+    suggest_counts_for_data(problem := problem.with_columns(series))
+    return problem
 
 
 def problem_of(

@@ -27,6 +27,7 @@ from epijax.models._model import AbstractModel
 from epijax.runtime._distribute import decided_by_first, map_over_processes, process_count
 from epijax.solve.random._threefry import check_key
 from epijax.solve.schemes._stepper import Method
+from epijax.solve.whole._restating import in_float64_if_whole
 from epijax.workflows._data import problem_of, with_data
 from epijax.workflows._fit_result import Fit
 from epijax.workflows._free import first_objective, free_knobs, inputs_of, listed
@@ -34,6 +35,7 @@ from epijax.workflows._free import first_objective, free_knobs, inputs_of, liste
 MAX_STARTS = 1000
 
 
+@in_float64_if_whole
 def fit(
     model: AbstractModel | Scenario,
     data: Any,

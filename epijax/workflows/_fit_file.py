@@ -24,6 +24,7 @@ from epijax.io._scenario import fitted_scenario
 from epijax.io._schema import Document
 from epijax.models._knobs import ModelInstance
 from epijax.solve.schemes._stepper import SOLVERS, Method, method_name
+from epijax.solve.whole._restating import in_float64_if_whole
 from epijax.workflows._data import problem_of
 
 # The keys of format 1's tables. Each holds the attribute of its name, or the one after its "=".
@@ -46,7 +47,7 @@ def _content(fitted: FittedProblem, source: Document | None) -> dict[str, Any]:
     problem, space, record, draws = fitted
     start, unit = problem.calendar
     top = {"start": start and start.isoformat(), "time_unit": unit, "groups": problem.groups}
-    document, method = as_document(fitted.case(), source, **top), method_name(problem.solver)
+    document, method = as_document(fitted.usable_case(), source, **top), method_name(problem.solver)
     if document is not None:
         # What the fit ran with, and a run as long as the data, unless the scenario said otherwise.
         run = {"until": problem.records[0].times[-1]} | document.get("simulate", {})
@@ -167,10 +168,9 @@ def _draws(stored: dict[str, Any], space: ParameterSpace) -> Draws:
     )
 
 
-def _fit(
-    content: dict[str, Any], source: Any, observe: Observations, method: Method | None
-) -> tuple:
-    method, generator = method or content["method"], content.get("generator")
+@in_float64_if_whole
+def _fit(content: dict[str, Any], source: Any, observe: Observations, *, method: Method) -> tuple:
+    generator = content.get("generator")
     problem, document = problem_of(
         source,
         {},
@@ -209,7 +209,7 @@ def read_fit(path: Path, model: Any, observe: Observations, method: Method | Non
     source = fitted_scenario(path, content) if model is None else model
     with error_context(path):
         try:
-            fitted, document = _fit(content, source, observe, method)
+            fitted, document = _fit(content, source, observe, method=method or content["method"])
         except InputError:
             raise
         except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:

@@ -19,7 +19,8 @@ from epijax.io._schema import Document
 from epijax.models._model import AbstractModel
 from epijax.models._state import State
 from epijax.models.observations._observe import Observe
-from epijax.solve.schemes._stepper import Method
+from epijax.solve.schemes._stepper import Method, method_name
+from epijax.solve.whole._restating import in_float64_if_whole
 from epijax.thresholds._growth_rate import Verdict, verdict
 from epijax.workflows._fit_file import fit_file, posterior_file, read_fit
 
@@ -39,14 +40,21 @@ class AbstractEstimates:
     _document: Document | None
 
     @property
+    def _method(self) -> str:
+        return method_name(self._fitted.problem.solver)
+
+    @property
+    @in_float64_if_whole
     def model(self) -> AbstractModel:
         return self._fitted.case().model
 
     @property
+    @in_float64_if_whole
     def initial(self) -> State:
-        return self._fitted.case().initial
+        return self._fitted.usable_case().initial
 
     @property
+    @in_float64_if_whole
     def observe(self) -> tuple[Observe, ...]:
         return self._fitted.case().observe
 
@@ -124,11 +132,13 @@ class Fit(AbstractEstimates):
             }
         )
 
+    @in_float64_if_whole
     def plot(self, series: int = 0) -> "Figure":
         """The data with the filtered band, the trace of the search, and any profiles."""
         series = check_count("series", series, len(self._fitted.problem.cases) - 1, least=0)
         return draw("fit", self._fitted, series)
 
+    @in_float64_if_whole
     def save(self, path: PathLike) -> None:
         """Write a JSON file for `load_fit`, which the commands also take in place of a scenario."""
 
@@ -176,11 +186,13 @@ class Posterior(AbstractEstimates):
         columns |= {"mean": self._draws.entries(space).mean((0, 1)), "sd": found.stderr}
         return pd.DataFrame({"knob": space.names} | columns | self._draws.by_entry)
 
+    @in_float64_if_whole
     def plot(self, series: int = 0) -> "Figure":
         """The data with the filtered band, and each knob's posterior by chain."""
         series = check_count("series", series, len(self._fitted.problem.cases) - 1, least=0)
         return draw("fit", self._fitted, series)
 
+    @in_float64_if_whole
     def save(self, path: PathLike) -> None:
         """Write a NetCDF file for `arviz.from_netcdf` and `load_fit`. The commands take it too."""
         with posterior_file(path) as save:

@@ -13,12 +13,14 @@ from epijax.inference._problem import InitialStates, Observations
 from epijax.io._scenario import Scenario
 from epijax.models._model import AbstractModel
 from epijax.solve.random._threefry import check_key, host_generator
+from epijax.solve.whole._restating import in_float64_if_whole
 from epijax.workflows._fit_result import Fit, Posterior
 from epijax.workflows._origin import origin_of
 
 MAX_PATHS = 10_000_000
 
 
+@in_float64_if_whole
 def forecast(
     fit: Fit | Posterior | Scenario | AbstractModel,
     horizon: float | None = None,

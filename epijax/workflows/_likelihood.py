@@ -34,6 +34,7 @@ from epijax.runtime._meshes import mesh_aware
 from epijax.runtime._parallel_map import ParallelMap, batch_size
 from epijax.solve.random._threefry import check_key
 from epijax.solve.schemes._stepper import Method
+from epijax.solve.whole._restating import in_float64_if_whole
 from epijax.workflows._data import problem_of, with_data
 
 
@@ -57,6 +58,7 @@ def _refusing_curvature(conditional: Array, kink: str | None) -> Array:
     )
 
 
+@in_float64_if_whole
 @mesh_aware
 def log_likelihood(
     model: AbstractModel | Scenario,

@@ -18,6 +18,7 @@ from epijax.models._model import AbstractModel
 from epijax.runtime._distribute import claim
 from epijax.solve.random._threefry import check_key
 from epijax.solve.schemes._stepper import Method
+from epijax.solve.whole._restating import in_float64_if_whole
 from epijax.workflows._data import problem_of, with_data
 from epijax.workflows._fit_result import Posterior
 from epijax.workflows._free import first_objective, free_knobs, inputs_of
@@ -26,6 +27,7 @@ MAX_CHAINS, MAX_DRAWS = 1024, 100_000
 _FEWEST_DRAWS = 50  # from which the diagnostics mean anything
 
 
+@in_float64_if_whole
 def posterior(
     model: AbstractModel | Scenario,
     data: Any,

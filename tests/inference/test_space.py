@@ -97,7 +97,7 @@ def test_priors_are_those_of_scipy():
     found = [log_prior(SPACE, priors, jnp.asarray(point)) for point in (a, b)]
     assert found[0] - found[1] == pytest.approx(expected(a) - expected(b))
     for wrong, message in [
-        ({"progression": {"gamma": (1, 1)}}, "Unknown prior"),
+        ({"progression": {"cauchy": (1, 1)}}, "Unknown prior"),
         ({"progression": {"normal": (1, 0)}}, "above 0"),
         ({"scale:noise_i": {"walk": 1}}, "several entries"),
         ({"transmission.seasonal.peak": {"lognormal": (1, 1)}}, "Use normal"),

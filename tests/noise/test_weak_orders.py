@@ -72,9 +72,9 @@ def test_shared_and_correlated_motions(method, on_flows, rho, calculus, order):
 
 @pytest.mark.parametrize("method", ["positive", "milstein"])
 def test_noise_that_depends_on_the_state(method):
-    """For dX = X² dW, 1/X is a Bessel process of dimension 3, so E X⁻² = 1 + 3t."""
+    """For dX = X² dW, 1/X is a Bessel process of dimension 3, so E X⁻⁴ = 1 + 10t + 15t²."""
     case = decay(0, 'noise = {X = "X"}')
-    errors = one_step_errors(case, method, lambda x: x**-2, lambda h: 1 + 3 * h)
+    errors = one_step_errors(case, method, lambda x: x**-4, lambda h: 1 + 10 * h + 15 * h**2)
     assert abs(slope(STEPS, errors) - 2) < 0.2
 
 

@@ -6,7 +6,6 @@ For a new kind, subclass `AbstractLikelihood` in a file of its own, and list it 
 import abc
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
-import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from epijax.models._model import AbstractModel
 from epijax.models._state import State
 from epijax.models._structure import Structure
 from epijax.models.observations._observe import Observe
+from epijax.solve.schemes._stepper import Solver
 
 
 class FilterOutput(NamedTuple):
@@ -55,7 +55,7 @@ class Options(NamedTuple):
     """A kind takes those that apply to it."""
 
     structure: Structure
-    solver: diffrax.AbstractSolver
+    solver: Solver
     generator: str
     particles: int
     dt: Any

@@ -14,6 +14,7 @@ one sees it: with the flows' totals over its own reporting interval.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -87,12 +88,15 @@ class FilterStep(eqx.Module):
     discount: Scalar | None
     kept: int = eqx.field(static=True)  # particles whose means are recorded
     remembered: tuple[str, ...] = eqx.field(static=True, default=())  # the entries of the history
+    # From a particle's state: its own observations in place of `observe`, and a log-weight to add.
+    own: Callable[[State], tuple[tuple[Observe, ...], Scalar]] | None = None
 
     @full_precision()
     def log_weight(self, tile: Tile, row: Any, views: list[State]) -> tuple[Scalar, list, Array]:
         """One particle's log p(y | x), means and negative totals, given what each observation sees."""
-        t, density, means, negative = tile.grid.times[row], 0.0, [], []
-        for entry, cells, x in zip(self.observe, self.cells, views, strict=True):
+        t, means, negative = tile.grid.times[row], [], []
+        observe, density = (self.observe, 0.0) if self.own is None else self.own(views[0])
+        for entry, cells, x in zip(observe, self.cells, views, strict=True):
             mean, raised = observed_mean(entry, cells.observation_map, tile.kernel.structure, t, x)
             means.append(mean.astype(t.dtype))
             bounds = cells.lower[row], cells.upper[row]

@@ -19,8 +19,8 @@ from epijax.inference.mle._quadratic import FreeMatrix
 from epijax.inference.parameters._space import Point
 from epijax.models._knobs import ModelInstance
 from epijax.models._model import AbstractModel
-from epijax.models._schedules import Clock, Seasonal, pin, schedules
-from epijax.models._structure import describe
+from epijax.models._schedules import AbstractPeriodic, Clock, pin, schedules
+from epijax.models._structure import Structure, describe
 from epijax.theory._long_run import what_is_left_out
 from epijax.theory._r0 import r0
 from epijax.thresholds.lyapunov._adaptive_runs import estimate_growth
@@ -64,7 +64,7 @@ def _delta_method(
 
 def _is_passing(model: AbstractModel, layer: object) -> bool:
     periodic = isinstance(layer, Clock) and getattr(model, "period", None)
-    return not (isinstance(layer, Seasonal) or periodic)
+    return not (isinstance(layer, AbstractPeriodic) or periodic)
 
 
 def held_at(model: AbstractModel, time: float) -> AbstractModel:
@@ -76,6 +76,13 @@ def standing_remarks(model: AbstractModel) -> list[str]:
     passing = any(_is_passing(model, layer) for layer in schedules(model))
     remarks = ["Parameters that change in time are taken at the last observation."] * passing
     return remarks + list(filter(None, [what_is_left_out(describe(model))]))
+
+
+def whole_remarks(structure: Structure) -> list[str]:
+    remark = (
+        "They are those of the same flows as a diffusion. Even a growing outbreak can fade out."
+    )
+    return [remark] * structure.whole
 
 
 def remarks_on(model: AbstractModel, system: LinearisedSystem) -> list[str]:

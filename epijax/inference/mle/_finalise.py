@@ -6,7 +6,12 @@ import numpy as np
 from epijax.core._estimates import Estimate
 from epijax.core._search import Status
 from epijax.inference._diagnostics import diagnostics
-from epijax.inference.mle._derived import UNDEFINED, DerivedIntervals, derived_intervals
+from epijax.inference.mle._derived import (
+    UNDEFINED,
+    DerivedIntervals,
+    derived_intervals,
+    whole_remarks,
+)
 from epijax.inference.mle._intervals import Ranges, extremes, intervals, slices
 from epijax.inference.mle._objective import Objective
 from epijax.inference.mle._particle_check import particle_check
@@ -73,6 +78,7 @@ def _derived(objective: Objective, best: StartResult, ranges: Ranges) -> Derived
         found.remarks.append(
             "Their intervals are too narrow if they depend on a knob that has no interval."
         )
+    found.remarks.extend(whole_remarks(objective.problem.structure))
     separate = any(part.separate for part in objective.space.parts)
     if separate or any(case is not cases[0] for case in cases):
         found.remarks.append("They are those of the first series.")

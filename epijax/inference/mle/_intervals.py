@@ -148,6 +148,7 @@ def intervals(
     curved = [k for k in others if not profilers[k].is_quadratic()]
     if asked is None:
         most = _MOST_UNASKED if objective.random else _MOST_UNASKED_EXACT
+        most = 0 if objective.costly else most
         asked = [k for k in doubtful + curved if not _is_share(space, k)][:most]
     profiles = {k: profilers[k].profile(edges[k]) for k in asked}
     for k, found in profiles.items():

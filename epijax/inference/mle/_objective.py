@@ -29,6 +29,10 @@ ObjectiveValues = Float[np.ndarray, " points"]
 _IMPOSSIBLE = 1e12  # what an observation that cannot be given counts for, in a ranking
 _MOST_AT_ONCE = 64  # points, fixed so that few batch sizes are compiled for
 _LEAST_WORK = 128  # particles, that a run costs as much as however few it has
+_COSTLY, _MOST_COSTLY_RUNS = (
+    2e6,
+    32,
+)  # particle-steps in a run of whole individuals, and runs of those
 _FEWEST_RUNS, _MOST_RUNS = 16, 400  # behind an estimate: enough for its error; a few seconds' worth
 
 
@@ -84,6 +88,20 @@ class Objective:
     @property
     def random(self) -> bool:
         return self.problem.random
+
+    @property
+    def values_only(self) -> bool:
+        return self.problem.structure.whole
+
+    @property
+    def costly(self) -> bool:
+        """Whether it lacks a gradient, and a run takes a good part of a second."""
+        spans = (record.times[-1] for record in self.problem.records)
+        work = (
+            own.particles * span / float(own.dt)
+            for own, span in zip(self.likelihoods, spans, strict=True)
+        )
+        return self.values_only and sum(work) > _COSTLY
 
     @property
     def space(self) -> ParameterSpace:
@@ -171,7 +189,7 @@ class Objective:
         if variance > count * precision**2:
             more = min(
                 count * 4 ** int(np.ceil(np.log(variance / precision**2 / count) / np.log(4))),
-                _MOST_RUNS,
+                _MOST_COSTLY_RUNS if self.costly else _MOST_RUNS,
             )
             runs = self.run(_passes, np.tile(point, (more, 1)))
         return runs

@@ -78,6 +78,10 @@ class _Slice:
     def random(self) -> bool:
         return self.objective.random
 
+    @property
+    def values_only(self) -> bool:
+        return getattr(self.objective, "values_only", False)
+
     def whole(self, points: Points) -> Points:
         return np.insert(points, self.index, self.value, -1)
 

@@ -49,14 +49,15 @@ def regress(z: Points, values: ObjectiveValues, gradients: Points) -> Quadratic:
     value_scatter = np.var(values) + 100 * _LEAST_SCATTER
     q, covariance = np.zeros_like(moments), np.zeros_like(gram)
     for _ in range(_PASSES):
-        scatter = left.T @ left / max(count - size - 1, 1)
-        # Few points would make the sample covariance look sharper in some directions than it is.
-        shrink = min(2 * size / count, 1)
-        scatter = (1 - shrink) * scatter + shrink * np.diag(np.diag(scatter))
         weight = np.zeros((size + 1, size + 1))
-        weight[1:, 1:] = np.linalg.inv(
-            scatter + (_LEAST_SCATTER + _RIDGE * np.trace(scatter)) * np.eye(size)
-        )
+        if count:
+            scatter = left.T @ left / max(count - size - 1, 1)
+            # Few points would make the sample covariance look sharper in some directions than it is.
+            shrink = min(2 * size / count, 1)
+            scatter = (1 - shrink) * scatter + shrink * np.diag(np.diag(scatter))
+            weight[1:, 1:] = np.linalg.inv(
+                scatter + (_LEAST_SCATTER + _RIDGE * np.trace(scatter)) * np.eye(size)
+            )
         normal = gram / value_scatter
         for a, b in [(i, j), (j, i)]:
             for c, d in [(i, j), (j, i)]:

@@ -56,6 +56,13 @@ class FittedProblem(NamedTuple):
     def case(self, series: int = 0) -> ModelInstance:
         return self.space.case(self.problem.cases[series], self.record.point, series)
 
+    def usable_case(self) -> ModelInstance:
+        """The first, from which a simulation can start: whole individuals are rounded."""
+        case = self.case()
+        if not self.problem.structure.whole:
+            return case
+        return case._replace(initial={name: x.round() for name, x in case.initial.items()})
+
     @property
     def estimates(self) -> dict[str, Interval]:
         entries = self.space.entries(self.record.point), self.record.low, self.record.high

@@ -13,6 +13,8 @@ Once it does not, and H is near the identity, rounds are added until the gain an
 If the budget ends first, looser limits decide between converged and too noisy. L Lᵀ is then the inverse
 of the information matrix, except that no standard error exceeds WIDEST; `_intervals.py` treats a
 direction that reaches it as flat.
+
+An objective that has values only takes larger rounds, on a wider sphere.
 """
 
 import dataclasses
@@ -52,6 +54,12 @@ _SLACK, _ROUGH_SLACK = 0.3, 0.7  # in log L: a third, and a factor of 2
 _BUDGET, _BUDGET_EACH, _THOROUGH = 100, 20, 3  # gradients, for each coordinate, and times that
 _LEAST_EACH, _LEAST_RANDOM = 4, 16  # gradients in a round: several times what fixes the quadratic
 _EXACT_EACH = 2  # the same without noise: a central difference along each axis
+_VALUES_EACH, _FEWEST_VALUES = 3, 48  # without gradients, in a round: for each unknown, and in all
+_WIDTH_EACH, _LEAST_WIDTH, _MOST_NOISE = (
+    1.5,
+    4,
+    2,
+)  # then r², for each coordinate and in all, times the noise
 _RADIUS, _EXACT_RADIUS = 1.5, 0.02  # r at first: above the noise, or as near as rounding allows
 
 
@@ -62,6 +70,12 @@ class NewtonSettings(NamedTuple):
     budget: float  # in gradients; up to 4 times that is spent while the centre still moves
     least: int  # gradients in a round
     radius: float  # r at first
+    gradients: bool = True  # whether there are any
+
+    def without_gradients(self, size: int) -> "NewtonSettings":
+        least = max(_VALUES_EACH * size * (size + 3) / 2, _FEWEST_VALUES) / _VALUES_TO_A_GRADIENT
+        radius = np.sqrt(max(_WIDTH_EACH * size, _LEAST_WIDTH))
+        return self._replace(least=int(np.ceil(least)), radius=radius, gradients=False)
 
     @staticmethod
     def of(size: int, random: bool, rough: bool) -> "NewtonSettings":
@@ -208,6 +222,7 @@ class ResponseSurfaceNewton(AbstractSearch[_State]):
             self.settings.radius,
             self.settings.least,
             _Samples(none, np.empty(0), none),
+            self.settings.gradients,
         )
 
     def _is_far(self, plan: _Plan) -> bool:
@@ -222,7 +237,11 @@ class ResponseSurfaceNewton(AbstractSearch[_State]):
         )
         effort = least if moving else max(min(cost / 2, budget - cost), least)
         state = state._replace(factor=plan.cautious, effort=effort, last=None)
-        if self.objective.random and len(middle.values) > 2:
+        if not self.settings.gradients:
+            noise = middle.values.std() if len(middle.values) > 2 else 1
+            wanted = self.settings.radius * np.sqrt(np.clip(noise, 1, _MOST_NOISE))
+            state = state._replace(radius=max(wanted, state.radius))
+        elif self.objective.random and len(middle.values) > 2:
             noise, slope_noise = middle.values.std(), state.slope_noise
             if state.with_gradients:
                 slope_noise = np.sqrt((middle.gradients @ state.factor).var(0).mean())
@@ -257,7 +276,10 @@ class ResponseSurfaceNewton(AbstractSearch[_State]):
         z = np.linalg.solve(factor, (pool.points - centre).T).T
         close = np.linalg.norm(z, axis=1) < _NEAR * radius
         near, state = pool.where(close), state._replace(pool=pool, spent=state.spent + new.cost)
-        if np.sum(~np.isnan(near.gradients[:, 0])) < self.settings.least / 2:
+        if (
+            self.settings.gradients
+            and np.sum(~np.isnan(near.gradients[:, 0])) < self.settings.least / 2
+        ):
             return state._replace(with_gradients=True)
         fitted = regress(z[close], near.values, near.gradients @ factor)
         self.trace.append((fitted.value, centre))
@@ -292,6 +314,8 @@ def maximise(
     A `guess` at that factor only shortens the search.
     """
     settings = NewtonSettings.of(len(centre), objective.random, factor is not None)
+    if getattr(objective, "values_only", False):
+        settings = settings.without_gradients(len(centre))
     search = ResponseSurfaceNewton(objective, settings, rng, trace)
     frames = [x for x in (factor, guess, np.eye(len(centre)) * _FIRST_ERROR) if x is not None]
     start = search.init(centre, frames[0])

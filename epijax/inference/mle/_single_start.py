@@ -2,6 +2,7 @@
 
 Without Monte Carlo error `_quasi_newton.py` takes the place of Adam, and for the Gaussian likelihood that of
 both. With many knobs, or a guided filter, the Gaussian maximum is where a particle filter's search begins.
+Whole individuals have no gradient, and `_iterated_filtering.py` takes the place of the first two stages.
 Each stage gets the fewest particles and the longest step that it can do with, by rules of our own.
 """
 
@@ -19,6 +20,7 @@ from epijax.core._search import Status
 from epijax.inference._work import MOST_IN_A_FIT, explain_work, is_past
 from epijax.inference.kalman._filter import why_not_kalman
 from epijax.inference.likelihoods._kinds import GAUSSIAN, GUIDED
+from epijax.inference.mle._iterated_filtering import axis_scales, iterated_filtering
 from epijax.inference.mle._objective import Objective
 from epijax.inference.mle._quasi_newton import climb, quasi_newton_start
 from epijax.inference.mle._response_surface_newton import NewtonResult, maximise
@@ -28,6 +30,7 @@ from epijax.solve.checks._workload import MANY_STEPS
 from epijax.solve.random._threefry import host_generator
 
 _FEW_PARTICLES = 128  # which rank distant points well enough
+_FEWEST_IN_A_SWARM = 500
 _SCATTER_RUNS = 12  # which tell the scatter of the log-likelihood to a fifth
 _PARTICLES = (2000, 8000, 32_000)  # each halves the scatter
 _GUIDED_PARTICLES = (128, 1000, 8000)
@@ -57,7 +60,7 @@ class StartResult(NamedTuple):
 
 class Approach(NamedTuple):
     point: Point
-    factor: np.ndarray | None  # of the covariance, if the Gaussian likelihood has given one
+    factor: np.ndarray | None  # of the covariance, if a first guess has come with it
     dt: float
     refusal: str
 
@@ -129,6 +132,10 @@ class SingleStart(NamedTuple):
         origin, dt = self.objective.space.origin, self._step(self.objective.space.origin)
         self.say("searching")
         start = origin + scattered * self.rng.standard_normal(len(origin))
+        if self.objective.values_only:
+            objective = self.objective.using(max(self._choices()[0], _FEWEST_IN_A_SWARM), dt)
+            point = iterated_filtering(objective, start, trace, self.say)
+            return Approach(point, axis_scales(objective, point), *self._next_step(point, dt, 1))
         if not self._starts_gaussian:
             cheap = self.objective.using(min(self.particles or _FEW_PARTICLES, _FEW_PARTICLES), dt)
             point = differential_evolution_start(cheap, start, self.rng, trace)
@@ -143,7 +150,7 @@ class SingleStart(NamedTuple):
 
     def run(self, scattered: bool, discount: float) -> StartResult:
         point, factor, dt, refused = self.approach(scattered, trace := [])
-        if not self._starts_gaussian:
+        if not (self._starts_gaussian or self.objective.values_only):
             self.say("climbing")
             objective = self.objective.using(self._choices()[0], dt, discount)
             point = (

@@ -104,7 +104,7 @@ def make_observation_map(observe: Observe, structure: Structure, width: int) -> 
     for name, value in observe.parameters.items():
         if name != "reporting" and callable(observe.distribution):
             continue
-        for wanted in lengths if name == "reporting" else [(width,)]:
+        for wanted in lengths if name == "reporting" and not observe._thins else [(width,)]:
             if value.shape not in ((), wanted):
                 raise InputError(
                     f"{name} has {value.size} entries for {wanted[0]} group(s). Give one number, "

@@ -132,7 +132,10 @@ class ParameterSpace(eqx.Module):
 
     def case(self, base: ModelInstance, point: Any, series: int | Array) -> ModelInstance:
         """A series' case at `point`, from its case at the start."""
-        settings = self.settings(self.entries(point))
+        return self.case_of(base, self.entries(point), series)
+
+    def case_of(self, base: ModelInstance, entries: Any, series: int | Array) -> ModelInstance:
+        settings = self.settings(entries)
         for part in self.parts:
             setting = settings[part.knob.text]
             base = base.with_knob(part.knob, setting[series] if part.separate else setting)

@@ -7,6 +7,7 @@ import numpy as np
 
 from epijax.core._estimates import Estimate
 from epijax.inference._diagnostics import diagnostics
+from epijax.inference.mle._derived import whole_remarks
 from epijax.inference.mle._finalise import step_doubts
 from epijax.inference.mle._particle_check import particle_check
 from epijax.inference.mle._record import FitRecord, FittedProblem
@@ -116,7 +117,8 @@ def sample_posterior(search: SingleStart, chains: int, draws: int) -> FittedProb
         stderr=entries.std((0, 1), ddof=1), how=["posterior" if x else "held" for x in high > low],
         log_likelihood=np.array([final.value, final.stderr], float), log_prior=penalty,
         converged=not failure, notes=notes + doubts, r0=r0,
-        growth_rate=np.append(growth, derived.growth_stderr), remarks=derived.remarks,
+        growth_rate=np.append(growth, derived.growth_stderr), 
+        remarks=derived.remarks + whole_remarks(problem.structure),
         particles=final.particles, dt=final.dt, starts=np.empty((0, len(low) + 2)),
         trace=np.empty((0, len(low) + 1)), profiles={}, check=check,
     )  # fmt: skip

@@ -29,6 +29,8 @@ class NoisyTransmissionSIR(AbstractModel):
     compartments: ClassVar = ("S", "I", "R")
     infected: ClassVar = ("I",)
 
+    _in_fractions: ClassVar = True
+
     def __init__(
         self,
         *,

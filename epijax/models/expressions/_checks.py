@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from epijax.core._errors import InputError, warn
 from epijax.core._tracing import detach, float_type, has_tracer
-from epijax.models._schedules import Covariate, Seasonal, resolve, schedules
+from epijax.models._schedules import AbstractPeriodic, Covariate, resolve, schedules
 from epijax.models._state import State, Time, uneven_state
 from epijax.models._time_mesh import time_mesh
 from epijax.models.expressions._expression import TIME
@@ -60,7 +60,10 @@ def _evaluate(
 def _schedule_times(parameters: dict, period: float | None) -> np.ndarray:
     """Time 0, a whole turn of each cycle, and the times at which schedules change."""
     layers = schedules(parameters)
-    periods = [period or 0.0, *(layer.period for layer in layers if isinstance(layer, Seasonal))]
+    periods = [
+        period or 0.0,
+        *(layer.period for layer in layers if isinstance(layer, AbstractPeriodic)),
+    ]
     changes = [np.asarray(getattr(layer, "times", [])) for layer in layers]
     times = _covered(parameters, np.concatenate([np.outer(periods, _PHASES).ravel(), *changes]))
     return np.unique(times)

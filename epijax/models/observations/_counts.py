@@ -1,4 +1,4 @@
-"""The Poisson and negative binomial laws, in forms that keep their digits at any count.
+"""The Poisson, negative binomial and binomial laws, in forms that keep their digits at any count.
 
 Densities are in the saddle-point form of Loader (2000), "Fast and accurate computation of binomial
 probabilities". With δ the error of Stirling's formula and D(y, m) = y log(y/m) + m − y,
@@ -6,7 +6,11 @@ probabilities". With δ the error of Stirling's formula and D(y, m) = y log(y/m)
     log Poisson(y; μ) = −δ(y) − D(y, μ) − ½ log 2πy
     log NB(y; μ, k) = δ(y + k) − δ(y) − δ(k) − D(y, ρμ) − D(k, ρk) − ½ log 2πy(1 + y/k)
 
-where ρ = (y + k)/(μ + k). No term is much larger than the result.
+where ρ = (y + k)/(μ + k). No term is much larger than the result. The binomial follows:
+
+    Binomial(y; n, p) = Poisson(y; np) Poisson(n − y; n − np) / Poisson(n; n),
+
+and it reaches y just if NB(k p/(1 − p), k) does, with k = n − y + 1.
 
 Tails are by our own quadrature. P(Y > y) grows with the mean m at the rate NB(y; m, k) ρ(m), so it
 is the integral of that below μ, and P(Y ≤ y) the integral above. In u = log(m/μ) the integrand is
@@ -107,7 +111,7 @@ def _log_integral(exponent: Callable[[Array], Array], side: Cells) -> Cells:
     return log_reach + jnp.log(terms.sum(0))
 
 
-def _log_tails(y: Cells, step: Array, mean: Cells, size: Size) -> tuple[Cells, Cells]:
+def log_tails(y: Cells, step: Array, mean: Cells, size: Size) -> tuple[Cells, Cells]:
     """log P(Y < y + step) and its complement's. `step` is 0 or 1, which a huge y would absorb."""
     excess = y - mean + step
     if size is None:
@@ -144,7 +148,7 @@ def log_range(first: Cells, last: Cells, mean: Cells, size: Size) -> Cells:
     has_low, has_high = first > 0, last < jnp.inf
     ends = jnp.stack([jnp.where(has_low, first, 1), jnp.where(has_high, last, 0)])
     steps = jnp.arange(2, dtype=mean.dtype)
-    under, over = jax.vmap(lambda y, step: _log_tails(y, step, mean, size))(ends, steps)
+    under, over = jax.vmap(lambda y, step: log_tails(y, step, mean, size))(ends, steps)
     low = ~has_low | (has_high & (under[0] < over[0]))
     tail, beyond = jnp.where(low, under[1], over[0]), jnp.where(low, under[0], over[1])
     both = has_low & has_high
@@ -161,3 +165,35 @@ def log_range(first: Cells, last: Cells, mean: Cells, size: Size) -> Cells:
     masses = jax.vmap(lambda y: log_mass(y, mean, size))(places)
     sides = jnp.expm1(jnp.clip(masses[1:] - masses[:1], -1, 1)).sum(0)
     return jnp.where(thin, masses[0] + jnp.log(n) + jnp.log1p(outer * sides), found)
+
+
+def log_binomial(y: Cells, n: Cells, chance: Array) -> Cells:
+    possible = (y <= n) & ((chance < 1) | (y == n))
+    y, n = jnp.where(possible, y, 0), jnp.where(possible, n, 0)
+    parts = (y, n * chance), (n - y, n * (1 - chance)), (n, n)
+    seen, unseen, every = (
+        jnp.where(mean > 0, log_mass(count, jnp.where(mean > 0, mean, 1), None), 0)
+        for count, mean in parts
+    )
+    return jnp.where(possible, seen + unseen - every, -jnp.inf)
+
+
+def log_binomial_range(first: Cells, last: Cells, n: Cells, chance: Array) -> Cells:
+    """log P(first ≤ Y ≤ last), likewise."""
+
+    def tails(y: Cells) -> tuple[Cells, Cells]:
+        """log P(Y < y) and its complement's."""
+        reached, open_ = y <= n, (y > 0) & (y <= n) & (chance < 1)
+        y, size, odds = (
+            jnp.where(open_, x, 1) for x in (y, n - y + 1, chance / jnp.where(open_, 1 - chance, 1))
+        )
+        under, over = log_tails(y, jnp.zeros((), y.dtype), size * odds, size)
+        never = jnp.where(reached, -jnp.inf, 0), jnp.where(reached, 0, -jnp.inf)
+        return jnp.where(open_, under, never[0]), jnp.where(open_, over, never[1])
+
+    under, over = jax.vmap(tails)(jnp.stack([first, last + 1]))
+    low = under[1] < over[0]
+    tail, beyond = jnp.where(low, under[1], over[0]), jnp.where(low, under[0], over[1])
+    both = beyond > -jnp.inf
+    gap = jnp.where(both, beyond, -1) - jnp.where(both, tail, 0)
+    return tail + jnp.where(both, jnp.log(-jnp.expm1(gap)), 0)

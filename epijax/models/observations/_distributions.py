@@ -4,6 +4,11 @@
     negative-binomial    variance μ + μ²/size
     normal               variance sd² + (cv μ)²
     lognormal            log Y is normal, with the mean log μ − sd²/2
+    binomial             each of n = μ/reporting is counted with the chance `reporting`
+    discretised-normal   a normal of the variance μ (1 − reporting) + (cv μ)², rounded, and 0 if
+                         below that (He, Ionides & King 2010)
+
+Where n is not whole, as in a diffusion, it is rounded up or down at random so that its mean is kept.
 
 Tails of the normal are taken in logarithms (Abramowitz & Stegun 1964, formula 26.2.12).
 """
@@ -15,6 +20,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy import special
 from jaxtyping import Array
 
@@ -22,11 +28,15 @@ from epijax.models.observations._counts import (
     LOG_ROOT_2PI,
     Cells,
     floor,
+    log_binomial,
+    log_binomial_range,
     log_mass,
     log_range,
     narrow,
 )
 
+_ROUNDED = 1 / 12  # the variance that rounding adds
+_ULPS = 8  # within which a quotient is whole
 _FAR = -10  # standard deviations, from which the tail's series is good to rounding
 
 
@@ -35,6 +45,7 @@ class AbstractDistribution(abc.ABC):
 
     counts: ClassVar[bool] = False
     signed: ClassVar[bool] = False
+    thins: ClassVar[bool] = False  # whether `reporting` is a chance, which `p` then holds too
 
     def __init__(self, *parameters: str) -> None:
         self.parameters = parameters  # of which it needs one at least
@@ -62,9 +73,7 @@ class AbstractDistribution(abc.ABC):
         """The slope of the log-density in the mean, and its information. Both may be rough."""
 
 
-class _Counts(AbstractDistribution):
-    """Negative binomial, or without a size Poisson."""
-
+class _AbstractCounts(AbstractDistribution):
     counts = True
 
     def refusals(self, lower: np.ndarray, upper: np.ndarray, p: dict) -> dict[str, np.ndarray]:
@@ -76,6 +85,10 @@ class _Counts(AbstractDistribution):
             "is not a whole number. Use the distribution normal or lognormal": broken,
             "is the top of a range with no whole number in it. Check the table": empty,
         }
+
+
+class _Counts(_AbstractCounts):
+    """Negative binomial, or without a size Poisson."""
 
     def log_density(self, y: Cells, mean: Cells, p: dict[str, Array]) -> Cells:
         return log_mass(y, mean, p.get("size"))
@@ -206,9 +219,67 @@ class _Lognormal(AbstractDistribution):
         return self._z(y, mean, p) / (p["sd"] * mean), 1 / (p["sd"] * mean) ** 2
 
 
+class _AbstractThinned(_AbstractCounts):
+    thins = True
+
+    @staticmethod
+    def _variance(mean: Any, p: dict) -> Any:
+        return mean * (1 - p["reporting"]) + (p.get("cv", 0) * mean) ** 2
+
+    def sd(self, mean: np.ndarray, p: dict) -> np.ndarray:
+        return np.sqrt(self._variance(mean, p) + _ROUNDED)
+
+    def scoring(self, y: Cells, mean: Cells, p: dict[str, Array]) -> tuple[Cells, Cells]:
+        information = 1 / (self._variance(jnp.abs(mean), p) + _ROUNDED)
+        return (y - mean) * information, information
+
+
+class _Binomial(_AbstractThinned):
+    @staticmethod
+    def _mixed(log_chance: Callable[[Cells], Cells], mean: Cells, chance: Array) -> Cells:
+        """Over the whole numbers on both sides of mean/chance."""
+        n = mean / chance
+        whole = jnp.abs(n - jnp.round(n)) <= _ULPS * jnp.finfo(n.dtype).eps * n
+        low = lax.stop_gradient(jnp.where(whole, jnp.round(n), jnp.floor(n)))
+        up = n - jnp.where(whole, lax.stop_gradient(n), low)
+        parts = jnp.stack([log_chance(low), jnp.where(whole, -jnp.inf, log_chance(low + 1))])
+        peak = lax.stop_gradient(parts.max(0))
+        possible = peak > -jnp.inf
+        below, above = jnp.exp(parts - jnp.where(possible, peak, 0)[None])
+        return peak + jnp.log(jnp.where(possible, (1 - up) * below + up * above, 1))
+
+    def log_density(self, y: Cells, mean: Cells, p: dict[str, Array]) -> Cells:
+        return self._mixed(lambda n: log_binomial(y, n, p["reporting"]), mean, p["reporting"])
+
+    def log_between(self, lower: Cells, upper: Cells, mean: Cells, p: dict[str, Array]) -> Cells:
+        ends, chance = (jnp.maximum(jnp.ceil(lower), 0), jnp.floor(upper)), p["reporting"]
+        return self._mixed(lambda n: log_binomial_range(*ends, n, chance), mean, chance)
+
+    def sample(self, rng: np.random.Generator, mean: np.ndarray, p: dict) -> np.ndarray:
+        n = np.floor(np.round(mean / p["reporting"], 3) + rng.random(mean.shape))
+        return rng.binomial(n.astype(np.int64), p["reporting"])
+
+
+class _DiscretisedNormal(_AbstractThinned):
+    def log_density(self, y: Cells, mean: Cells, p: dict[str, Array]) -> Cells:
+        return self.log_between(y, y, mean, p)
+
+    def log_between(self, lower: Cells, upper: Cells, mean: Cells, p: dict[str, Array]) -> Cells:
+        sd, ends = (
+            jnp.sqrt(self._variance(mean, p)),
+            (jnp.ceil(lower) - 0.5, jnp.floor(upper) + 0.5),
+        )
+        return _log_normal_between(lambda y, centre: (y - centre) / sd, *ends, mean, 0)
+
+    def sample(self, rng: np.random.Generator, mean: np.ndarray, p: dict) -> np.ndarray:
+        return np.maximum(np.round(rng.normal(mean, np.sqrt(self._variance(mean, p)))), 0)
+
+
 NAMED: dict[Any, AbstractDistribution] = {
     "poisson": _Counts(),
     "negative-binomial": _Counts("size"),
     "normal": _Normal("sd", "cv"),
     "lognormal": _Lognormal("sd"),
+    "binomial": _Binomial(),
+    "discretised-normal": _DiscretisedNormal("cv"),
 }

@@ -29,7 +29,9 @@ class Observe(eqx.Module):
             Or a JAX function `of(t, x)`, where `x` holds the compartments and the flows' totals.
         distribution: "poisson"; "negative-binomial", with variance μ + μ²/`size`; "normal", with
             variance `sd`² + (`cv` μ)²; "lognormal", whose logarithm has the standard deviation `sd`;
-            "exact"; or a JAX function `log_density(value, mean, **parameters)`, by group.
+            "binomial", whose chance is `reporting`; "discretised-normal", with variance
+            μ (1 − `reporting`) + (`cv` μ)²; "exact"; or a JAX function
+            `log_density(value, mean, **parameters)`, by group.
         sample: for forecasts with a function as the distribution, `sample(generator, mean,
             **parameters)`, which draws with a NumPy generator.
         parameters: `reporting`, 1 by default, and the distribution's own, each one number or one
@@ -73,6 +75,15 @@ class Observe(eqx.Module):
                     raise InputError(f"{name} must be one number, or one per group.")
                 if not own and values is not None and not values.all():
                     raise InputError(f"{name} must be above 0.")
+                if name == "reporting" and self._thins and values is not None and values.max() > 1:
+                    raise InputError(
+                        f"reporting is {values.max():g}, but in the distribution {self.distribution} it is a "
+                        "chance, at most 1."
+                    )
+
+    @property
+    def _thins(self) -> bool:
+        return self.distribution in NAMED and NAMED[self.distribution].thins
 
     @property
     def label(self) -> str:
@@ -113,7 +124,9 @@ def check_observations(observe: Any) -> tuple[Observe, ...]:
 
 
 def own_parameters(observe: Observe) -> dict[str, Array]:
-    return {name: x for name, x in observe.parameters.items() if name != "reporting"}
+    return {
+        name: x for name, x in observe.parameters.items() if name != "reporting" or observe._thins
+    }
 
 
 def log_density(

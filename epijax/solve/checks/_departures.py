@@ -155,6 +155,7 @@ def departures(stepper: Stepper, y: State, grid: Grid) -> list[str]:
     if not is_eager(fixed):
         return []
     dynamics, y, grid = jax.device_get(fixed)
+    dynamics = dynamics.without_noise() if dynamics.structure.whole else dynamics
     with on_the_cpu():
         positive = isinstance(stepper.solver, Positive)
         # Every method limits a pulse, which the trial of the positive one shows well enough.

@@ -13,7 +13,7 @@ from epijax.models._dynamics import Dynamics
 from epijax.models._flows import flux
 from epijax.models._probes import environment_paces
 from epijax.models._state import State
-from epijax.solve._default_step import noise_free_run
+from epijax.solve._noise_free import noise_free_run
 
 MANY_STEPS = 100_000  # in one run, beyond which the user is told
 MOST_STEPS = 10_000_000  # beyond which a step that the user did not give is refused

@@ -22,6 +22,7 @@ from epijax.solve.engine._layout import Layout
 from epijax.solve.engine._xla_steps import xla_steps
 from epijax.solve.fused._steps import fused_steps
 from epijax.solve.random._normals import NoiseBlock
+from epijax.solve.random._stream import with_streams
 from epijax.solve.random._threefry import stream_keys
 from epijax.solve.statistics._moments import Moments
 
@@ -87,7 +88,7 @@ class Tile(eqx.Module):
         own = self.kernel.own_starts(self._numbers()) if own is None else own
         y, axis = (self.kernel.initial, None) if own is None else (own, -1)
         z = jnp.zeros((0, size))
-        if self.kernel.structure.latents:
+        if self.kernel.structure.latents or self.kernel.structure.whole:
             z = NoiseBlock(self.keys, self.first, _FIRST_VALUES, size, 1, "threefry").normals()[0]
         start = functools.partial(first_state, self.kernel, t, h)
         state = jax.vmap(start, (axis, -1), -1)(y, z)
@@ -107,7 +108,10 @@ class Tile(eqx.Module):
         steps = functools.partial(fused_steps, steps) if self.layout.fused else steps
         drawn = *self.layout[:2], self.kernel.stepper.generator, self.share_normal_pairs
         noise = NoiseBlock(self.keys, self.first, carry.step, *drawn)
-        state = steps(self.kernel, carry.state, times, h, noise, taken)
+        state = carry.state
+        if self.kernel.structure.whole:
+            state = with_streams(state, self.keys[:, -1], self._numbers(), carry.step)
+        state = steps(self.kernel, state, times, h, noise, taken)
         # Each block of an interval writes the same row, and the last one's stays.
         report = self._report(grid.times[k + 1], state) if carry.reports else {}
         reports = {

@@ -127,7 +127,10 @@ def _lower(context: Any, *arguments: Any, function: Dual, on_a_cpu: bool = False
     # Machine code lives in this process alone, so it cannot go into an exported program.
     exported = getattr(context.module_context.lowering_parameters, "for_export", False)
     chosen = function.native if on_a_cpu and function.native and not exported else function.xla
-    return mlir.lower_fun(chosen, multiple_results=True)(context, *arguments)
+    # A caller's `jit` is lowered after the block that turned float64 on for this call has ended.
+    wide = jax.config.read("jax_enable_x64") or any(x.dtype == "float64" for x in context.avals_in)
+    with jax.enable_x64(wide):
+        return mlir.lower_fun(chosen, multiple_results=True)(context, *arguments)
 
 
 _primitive = Primitive("epijax_fused")

@@ -7,7 +7,7 @@ a path that is not finite still fails. Sums keep their order, on which compensat
 import enum
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -107,6 +107,17 @@ def _simplified(op: str, a: Node, b: Any = None, c: Any = None) -> Node | None:
     return a.args[0] if op == "neg" == a.op else None
 
 
+class Loop(NamedTuple):
+    """While `test` holds, the `carried` nodes become the `following` ones.
+
+    It is the value of a node whose operands are their first values, and then all else that it reads.
+    """
+
+    carried: list[Node]
+    test: Node
+    following: list[Node]
+
+
 class Graph:
     def __init__(self) -> None:
         self.nodes: dict[tuple, Node] = {}
@@ -124,6 +135,19 @@ class Graph:
 
     def input(self, place: tuple, dtype: Any, level: Level = Level.VARYING) -> Node:
         return self._node(("input", *place), "input", np.dtype(dtype), (), place, level)
+
+    def carried(self, dtype: Any) -> Node:
+        return self._node((len(self.nodes),), "carried", np.dtype(dtype), (), None, Level.VARYING)
+
+    def loop(self, loop: Loop, operands: Sequence[Node]) -> list[Node]:
+        """The last values of what it carries. A path that is done rests while the others go on."""
+        held = [loop.test.where(*pair) for pair in zip(loop.following, loop.carried, strict=True)]
+        parts = np.dtype(bool), tuple(operands), loop._replace(following=held), Level.VARYING
+        whole = self._node((len(self.nodes),), "loop", *parts)
+        return [
+            self._node((len(self.nodes),), "result", x.dtype, (whole,), k, Level.VARYING)
+            for k, x in enumerate(loop.carried)
+        ]
 
     def apply(self, op: str, *args: Node, dtype: np.dtype | None = None) -> Node:
         dtype = np.dtype(bool) if op in COMPARISONS else args[0].dtype if dtype is None else dtype

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -260,34 +261,63 @@ class Function:
             return self._lane_by_lane(node, operands)
         return self.emit(f"{_INSTRUCTIONS[op]} {listed}")
 
+    def _repeat(
+        self, node: Node, names: dict[Node, Any], read: Callable[[Node], str], level: Level
+    ) -> list[str]:
+        """A loop of the graph, which turns until no lane is left in it."""
+        (carried, test, following), n, before = node.value, len(self._lines), self._block
+        self._enter(f"head{n}")
+        own, found = [self.emit("phi") for _ in carried], {}
+        known = names | dict(zip(carried, own, strict=True))
+
+        def compute(nodes: Sequence[Node]) -> None:
+            uses = [(x, functools.partial(found.__setitem__, x)) for x in nodes]
+            self.compute(uses, read, level, known)
+
+        compute([test])
+        lanes = f"{self.vector(bool)} {found[test]}"
+        more = self.call(f"llvm.vector.reduce.or.v{self.width}i1", "i1", lanes)
+        self._enter(f"body{n}", f"br i1 {more}, label %body{n}, label %end{n}")
+        compute(following)
+        for name, first, new in zip(own, node.args, following, strict=False):
+            sources = f"[{names[first]}, %{before}], [{found[new]}, %{self._block}]"
+            self._lines[int(name[2:])] += f" {self.vector(new.dtype)} {sources}"
+        self._enter(f"end{n}", f"br label %head{n}")
+        return own
+
     def compute(
         self,
         outputs: Sequence[tuple[Node, Callable[[str], None]]],
         read: Callable[[Node], str],
         level: Level = Level.VARYING,
+        names: dict[Node, Any] | None = None,
     ) -> None:
         """Give each output's value to its function as soon as it is there.
 
-        `read` gives the value of an input, or of a node below `level`.
+        `read` gives the value of an input, or of a node below `level`. `names` has those that are known.
         """
         expanded: dict[Node, Node] = {}
+        names, uses = {} if names is None else names, collections.defaultdict(list)
 
         def is_given(node: Node) -> bool:
-            return node.level < level or node.op == "input"
+            return node.level < level or node.op == "input" or node in names
 
         def operands(node: Node) -> Sequence[Node]:
             if not is_given(node) and node.op in self.expansions:
                 return [expanded.setdefault(node, self.expansions[node.op](*node.args))]
             return () if is_given(node) else node.args
 
-        names, uses = {}, collections.defaultdict(list)
         for node, use in outputs:
             uses[node].append(use)
         for node in in_order(uses, operands):
             if node.level == Level.CONSTANT:
                 names[node] = f"splat ({_scalar(node.dtype)} {_spelt(node)})"
             elif is_given(node):
-                names[node] = read(node)
+                names[node] = names[node] if node in names else read(node)
+            elif node.op == "loop":
+                names[node] = self._repeat(node, names, read, level)
+            elif node.op == "result":
+                names[node] = names[node.args[0]][node.value]
             elif node in expanded:
                 names[node] = names[expanded[node]]
             else:

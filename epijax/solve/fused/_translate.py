@@ -17,7 +17,7 @@ from jax.extend.core import Literal
 from jaxtyping import Array
 
 from epijax.core._tracing import has_tracer
-from epijax.solve.fused._graph import Graph, Level, Unsupported
+from epijax.solve.fused._graph import Graph, Level, Loop, Unsupported
 from epijax.solve.fused._primitives import LOOK_UPS, OWN_DERIVATIVES, RULES, Nodes, each
 
 # Operations on single numbers in one step. Past that, LLVM takes seconds, the code outgrows the
@@ -96,8 +96,9 @@ class Translation:
         self.arguments = [Value(x, stage) for x, stage in zip(traced.in_avals, stages, strict=True)]
         self.prepared: dict[str, list[Value]] = {"fixed": [], "timed": []}
         self._lines: list[_Line] = []
-        results = self._inline(traced, self.arguments)
         self._nodes: dict[Value, Nodes] = {}
+        self._carried: dict[_Line, list[Value]] = {}
+        results = self._inline(traced, self.arguments)
         for place, value in enumerate(x for x in self.arguments if x.stage == Stage.PATH):
             self._nodes[value] = self._inputs("path", place, value)
         lines = self._needed(results, self._is_ours)
@@ -139,7 +140,41 @@ class Translation:
                 *(self._inline(branch, operands[1:]) for branch in params["branches"]), strict=True
             )
             return [self._add(None, None, [operands[0], *x], [x[0].aval], stage)[0] for x in cases]
+        if name == "while" and stage == Stage.PATH:
+            return self._loop(equation, operands)
         return self._add(equation, program, operands, [x.aval for x in equation.outvars], stage)
+
+    def _loop(self, equation: Any, operands: list[Value]) -> list[Value]:
+        """Its line's operands are the test, the following values, the first ones, and what it reads."""
+        params, avals, self.differentiable = (
+            equation.params,
+            [x.aval for x in equation.outvars],
+            False,
+        )
+        if not all(map(_is_plain, avals)):
+            raise Unsupported("a loop carries what is not a plain number")
+        tested, read, first = (
+            params["cond_nconsts"],
+            operands[: -len(avals)],
+            operands[-len(avals) :],
+        )
+        carried = [Value(aval, Stage.PATH) for aval in avals]
+        for x in carried:
+            self._nodes[x] = each(self.graph.carried, np.full(x.aval.shape, x.aval.dtype, object))
+        test = self._inline(params["cond_jaxpr"], read[:tested] + carried)
+        following = self._inline(params["body_jaxpr"], read[tested:] + carried)
+        # What paths share is read where it is used.
+        own = [x for x in read if x.stage == Stage.PATH]
+        results = self._add(equation, None, test + following + first + own, avals, Stage.PATH)
+        self._carried[self._lines[-1]] = carried
+        return results
+
+    def _repeated(self, line: _Line) -> list[Nodes]:
+        carried = [node for x in self._carried[line] for node in self._nodes[x].flat]
+        test, *rest = (node for x in line.operands for node in self._read(x).flat)
+        last = self.graph.loop(Loop(carried, test, rest[: len(carried)]), rest[len(carried) :])
+        parts = np.split(np.array(last, object), np.cumsum([x.aval.size for x in line.results]))
+        return [part.reshape(x.aval.shape) for part, x in zip(parts, line.results, strict=False)]
 
     def _add(
         self, equation: Any, program: Any, operands: list, avals: list, stage: Stage
@@ -200,13 +235,13 @@ class Translation:
         name = "select_n" if equation is None else equation.primitive.name
         if equation is not None and name == "iota":
             found = self._constants(np.indices(aval.shape)[equation.params["dimension"]], aval)
+        elif line in self._carried:
+            found = self._repeated(line)
         elif name in RULES and _is_plain(aval):
             found = RULES[name](equation, *map(self._read, line.operands))
             self.differentiable &= name not in OWN_DERIVATIVES
         else:
-            loop = ", a loop such as `jnp.interp` and `jnp.searchsorted` hold" * (
-                name in ("scan", "while")
-            )
+            loop = ", a loop such as `jnp.interp` and `jnp.searchsorted` hold" * (name == "scan")
             raise Unsupported(f"it has no rule for JAX's {name} of a path's state{loop}")
         found = found if isinstance(found, list) else [found]
         self._nodes.update(zip(line.results, found, strict=True))

@@ -14,22 +14,34 @@ from jaxtyping import Array, Float, PyTree
 from epijax.core._errors import InputError, unknown
 from epijax.core._types import Scalar
 from epijax.models._dynamics import Dynamics
+from epijax.models._model import AbstractModel
 from epijax.models._state import CHANGE, LATENT, SCORE, State, Time, latent_entries
 from epijax.models._terms import Drift, NoiseTerm
 from epijax.models.events._jumps import NO_JUMPS, apply_jumps
 from epijax.runtime.checkpoint._schema import stored_as
+from epijax.solve.random._stream import Stream
 from epijax.solve.schemes._compensated_sum import accumulate
 from epijax.solve.schemes._environment import Drawn, draw, first_values
 from epijax.solve.schemes._milstein import Milstein
 from epijax.solve.schemes._positive import Positive
 from epijax.solve.schemes._pulse_step import DONE, pulses_before, step_with_pulses
+from epijax.solve.whole._base import AbstractWholeSolver, Watch
+from epijax.solve.whole._moves import rounded
+from epijax.solve.whole._restating import (
+    WHOLE_SOLVERS,
+    for_whole_individuals,
+    whole_state,
+    widened,
+    without_derivative,
+)
 
-SOLVERS = {"positive": Positive, "milstein": Milstein, "euler": diffrax.Euler}
+SOLVERS = {"positive": Positive, "milstein": Milstein, "euler": diffrax.Euler} | WHOLE_SOLVERS
 
 Method = str | diffrax.AbstractSolver
+Solver = diffrax.AbstractSolver | AbstractWholeSolver
 
 
-def solver_for(method: Method) -> diffrax.AbstractSolver:
+def solver_for(method: Method) -> Solver:
     if isinstance(method, str):
         if method not in SOLVERS:
             raise unknown("method", method, SOLVERS)
@@ -44,12 +56,26 @@ def solver_for(method: Method) -> diffrax.AbstractSolver:
     return method
 
 
-def method_name(solver: diffrax.AbstractSolver) -> str:
+def method_name(solver: Solver) -> str:
     names = {kind: name for name, kind in SOLVERS.items()}
     return names.get(type(solver), type(solver).__name__)
 
 
-class _WholeStep(diffrax.AbstractPath):
+def dynamics_for(model: AbstractModel, solver: Solver) -> Dynamics:
+    """As `solver` follows them."""
+    if not isinstance(solver, AbstractWholeSolver):
+        return Dynamics.of(model, drop_zero_noise=True)
+    dynamics = Dynamics.of(without_derivative(widened(model)), drop_zero_noise=True)
+    return for_whole_individuals(dynamics, solver, method_name(solver))
+
+
+def state_for(dynamics: Dynamics, initial: Any) -> State:
+    if dynamics.structure.whole:
+        return without_derivative(whole_state(dynamics, initial))
+    return dynamics.state(initial)
+
+
+class _OneStep(diffrax.AbstractPath):
     """A control over a single step, whose increment is known for the whole of that step only."""
 
     increment: Any
@@ -80,7 +106,7 @@ class _WholeStep(diffrax.AbstractPath):
 class _StepTerm(diffrax.ODETerm):
     """The drift over a step of known length: late in a long run, t1 − t0 has lost its digits."""
 
-    length: _WholeStep
+    length: _OneStep
 
     def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
         return self.length.evaluate(t0, t1)
@@ -93,31 +119,36 @@ def _for_the_solver(y: State) -> State:
 @stored_as("stepper", "dynamics solver generator")
 class Stepper(eqx.Module):
     dynamics: Dynamics
-    solver: diffrax.AbstractSolver
+    solver: Solver
     generator: str = eqx.field(static=True, default="threefry")  # of the normals that it is given
     scored: bool = eqx.field(static=True, default=False)  # whether paths carry the SCORE
 
     def start(self, t: Scalar, y: State, z: Float[Array, " width"]) -> State:
         """`y` with the latent entries that it lacks, drawn from the standard normals `z`."""
         structure = self.dynamics.structure
+        if structure.whole:  # a fit may move the initial state between whole numbers
+            y = y | {n: rounded(y[n], jax.scipy.special.ndtr(z[-1])) for n in structure.sizes}
         drawn = first_values(self.dynamics, z, self.scored) if structure.has_environment else {}
         return drawn | y | ({DONE: pulses_before(self.dynamics, t)} if structure.pulses else {})
 
     def _step(self, t: Time, h: Time, dw: Float[Array, " width"]) -> tuple[Any, Any, Any]:
         """The terms, and the step's two ends."""
         dynamics, ends = self.dynamics.during(t, h), (t, t + h)
-        length, noise = (_WholeStep(x, lambda: ends, method_name(self.solver)) for x in (h, dw))
+        length, noise = (_OneStep(x, lambda: ends, method_name(self.solver)) for x in (h, dw))
         terms = diffrax.MultiTerm(_StepTerm(Drift(dynamics), length), NoiseTerm(dynamics, noise))
         return terms, *ends
 
     def init(self, t: Any, h: Any, y: State) -> PyTree:
         """The solver's own state, which most solvers leave empty."""
+        if isinstance(self.solver, AbstractWholeSolver):
+            return Stream.unset()
         still = jnp.zeros(self.dynamics.structure.width, jnp.result_type(h))
         return self.solver.init(*self._step(t, h, still), _for_the_solver(y), None)
 
     def _solve(
         self, t: Any, h: Any, y: State, memory: PyTree, dw: Float[Array, " width"]
     ) -> tuple[State, PyTree]:
+        assert isinstance(self.solver, diffrax.AbstractSolver)
         jumped, given = not self.dynamics.structure.is_diffusion, _for_the_solver(y)
         new, _, _, memory, result = self.solver.step(
             *self._step(t, h, dw), given, None, memory, jumped
@@ -131,6 +162,9 @@ class Stepper(eqx.Module):
     def take(self, t: Any, h: Any, y: State, memory: PyTree, drawn: Drawn) -> tuple[State, PyTree]:
         """A step whose randomness has been drawn."""
         dynamics = self.dynamics.given(drawn.middle or {})
+        if isinstance(self.solver, AbstractWholeSolver):
+            y, memory, _ = self.solver.step(dynamics, t, h, y, memory, Watch())
+            return y | (drawn.end or {}), memory
         solve = dataclasses.replace(self, dynamics=dynamics)._solve
         before, after = drawn.jumps or (NO_JUMPS, NO_JUMPS)
         y = apply_jumps(before, y)

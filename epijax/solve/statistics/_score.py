@@ -36,7 +36,7 @@ def with_score(
 
 def is_scored(dynamics: Dynamics) -> bool:
     """Whether its paths need a score, since they may be differentiated."""
-    return dynamics.structure.has_events and has_tracer(dynamics)
+    return dynamics.structure.has_events and has_tracer(dynamics) and not dynamics.structure.whole
 
 
 def rates_marker(stepper: Stepper) -> Scalar | None:
