@@ -16,7 +16,7 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Jobs: [simulation.md, outcomes.md, thresholds.md, stationary.md, calibration.md, posterior.md, forecasts.md, report.md]
+  - Jobs: [simulation.md, outcomes.md, individuals.md, thresholds.md, stationary.md, calibration.md, posterior.md, forecasts.md, report.md]
   - Models: [own-models.md, noise.md, time-varying.md, theorems.md]
   - Reference: [scenarios.md, data.md, commands.md, api.md, numerics.md, scale.md, performance.md]
   - Evidence: [papers.md, studies.md]

@@ -165,11 +165,11 @@ def load(
     configure(float32)
     import jax
 
-    from epijax.io._scenario import load_scenario, stored_fit
+    from epijax.io._scenario import document_of, load_scenario, stored_fit
     from epijax.solve.whole._restating import WHOLE_SOLVERS
 
     scenario = load_scenario(source)
-    if float32 and (method or scenario._method) in WHOLE_SOLVERS:
+    if float32 and (method or document_of(scenario).simulate.method) in WHOLE_SOLVERS:
         jax.config.update("jax_enable_x64", True)  # which alone holds every count exactly
         scenario = load_scenario(source)
     if (fit := stored_fit(scenario)) and fit["summary"].get("converged") is not True:

@@ -151,8 +151,11 @@ def test_any_correlation_matrix_has_a_factor(rank, seed):
 
 
 def test_steep_noise_throws_no_path_too_high():
-    """For dX = X² dW, 1/X is the length of a Brownian motion in space. Its mean falls."""
-    x = run(decay(0, 'noise = {X = "X"}'), [0, 1], 100_000, keep="final")["X"].ravel()
+    """For dX = X² dW, 1/X is the length of a Brownian motion in space. Its mean falls.
+
+    The weak order is 1: at the default step, of 0.025, that mean is 1.7% low.
+    """
+    x = run(decay(0, 'noise = {X = "X"}'), [0, 1], 100_000, keep="final", dt=0.002)["X"].ravel()
     agrees(x, 2 * stats.norm.cdf(1) - 1)
     agrees(x > 2, stats.ncx2(3, 1).cdf(1 / 4))
     assert x.max() < 100

@@ -107,10 +107,13 @@ class Tile(eqx.Module):
         steps = functools.partial(xla_steps, self.layout.ragged or self.layout.fused)
         steps = functools.partial(fused_steps, steps) if self.layout.fused else steps
         drawn = *self.layout[:2], self.kernel.stepper.generator, self.share_normal_pairs
-        noise = NoiseBlock(self.keys, self.first, carry.step, *drawn)
-        state = carry.state
+        state, keys = carry.state, self.keys
         if self.kernel.structure.whole:
-            state = with_streams(state, self.keys[:, -1], self._numbers(), carry.step)
+            state, keys = (
+                with_streams(state, keys[:, -1], self._numbers(), carry.step),
+                keys[:, :-1],
+            )
+        noise = NoiseBlock(keys, self.first, carry.step, *drawn)
         state = steps(self.kernel, state, times, h, noise, taken)
         # Each block of an interval writes the same row, and the last one's stays.
         report = self._report(grid.times[k + 1], state) if carry.reports else {}

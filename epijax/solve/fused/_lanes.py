@@ -22,7 +22,7 @@ _SLOW = {
     "expm1": (55, 22),
     "log": (70, 28),
     "stop": (0, 0),
-    "loop": (800, 700),
+    "loop": (800, 50),
 }
 _OVERLAP = 4.5  # instructions that should be ready in each cycle: half as many again as are run
 

@@ -46,13 +46,12 @@ def _bridge_width(structure: Structure) -> int:
 def step_draws(structure: Structure) -> Draws:
     """Those of the Brownian motions, then of their bridges if pulses split a step, then the rest.
 
-    Whole individuals have a last pair, whose key is that of their `Stream`.
+    Whole individuals have a last pair, which is drawn only at the start. Its key is that of their `Stream`.
     """
     bridges = tuple(_BRIDGE + pair for pair in structure.pairs if structure.pulses)
     rest = tuple(range(_ENVIRONMENT, _ENVIRONMENT + _half_width(structure)))
-    rest += (_WHOLE,) * structure.whole
     width = structure.width + _bridge_width(structure) + 2 * len(rest)
-    return Draws(structure.pairs + bridges + rest, width)
+    return Draws(structure.pairs + bridges + rest + (_WHOLE,) * structure.whole, width)
 
 
 class Drawn(NamedTuple):
@@ -91,7 +90,6 @@ def _jumps(dynamics: Dynamics, t: Time, s: Time, z: Array) -> Jumped:
 def draw(dynamics: Dynamics, t: Time, h: Time, y: State, parts: list[Increments]) -> list[Drawn]:
     """For steps of `h`, one after another, from the state `y`. Each part is its normals times √h."""
     structure, found = dynamics.structure, []
-    parts = [part[:-2] for part in parts] if structure.whole else parts
     if structure.is_diffusion:
         return [Drawn(dw) for dw in parts]
     advance = advance_processes(dynamics.model if structure.latents else (), h / 2)

@@ -127,7 +127,9 @@ class Stepper(eqx.Module):
         """`y` with the latent entries that it lacks, drawn from the standard normals `z`."""
         structure = self.dynamics.structure
         if structure.whole:  # a fit may move the initial state between whole numbers
-            y = y | {n: rounded(y[n], jax.scipy.special.ndtr(z[-1])) for n in structure.sizes}
+            y = y | {
+                n: rounded(y[n], jax.scipy.special.ndtr(z[-1:].sum())) for n in structure.sizes
+            }
         drawn = first_values(self.dynamics, z, self.scored) if structure.has_environment else {}
         return drawn | y | ({DONE: pulses_before(self.dynamics, t)} if structure.pulses else {})
 

@@ -14,7 +14,7 @@ from epijax.core._tracing import safe_divide
 from epijax.core._types import Scalar, Vector
 from epijax.models._flows import Flow, move_along, move_between
 from epijax.models._state import State
-from epijax.solve.random._samplers import binomial
+from epijax.solve.random._samplers import binomial, if_any
 from epijax.solve.random._stream import Source, Sources
 
 Exits = Float[Array, "exits groups"]
@@ -77,9 +77,8 @@ def pulsed(sources: Sources, flow: Flow, count: Scalar, y: State) -> State:
         moved = multinomial(sources, y[flow.source or ""], jnp.where(count > 0, chance, 0), shares)
     else:
         amount = jnp.where(count > 0, count * stated(flow), 0)
-        moved = rounded(jnp.where(amount >= 0, amount, jnp.nan), sources(len(amount)).uniform(0))[
-            None
-        ]
+        amount, source = jnp.where(amount >= 0, amount, jnp.nan), sources(len(amount))
+        moved = if_any(amount != 0, lambda: rounded(amount, source.uniform(0)))[None]
         if flow.source is not None:
             moved = moved.reshape(-1, len(y[flow.source]))
             moved = jnp.clip(y[flow.source][None] - (lax.cumsum(moved) - moved), 0, moved)
