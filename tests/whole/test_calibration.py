@@ -76,7 +76,6 @@ def test_a_fit_its_file_and_its_forecast_in_float32(tmp_path):
             method="counts",
             free=free,
             particles=500,
-            profile=[],
         )
         fit.save(tmp_path / "fit.json")
         again = ej.load_fit(tmp_path / "fit.json")

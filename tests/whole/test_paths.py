@@ -66,7 +66,7 @@ def test_one_case_fades_out_as_it_should(method):
     options = {"key": KEY, "paths": 4000, "method": method}
     found = ej.sweep(model, initial, 0.7, {"initial.I": [1, 2]}, **options)
     near(found["extinction_probability"], [0.1, 0.01])
-    with pytest.raises(ej.InputError, match="initial I is 1.5"):
+    with pytest.raises(ej.InputError, match=r"initial I is 1\.5"):
         ej.sweep(model, initial, 1, {"initial.I": [1, 1.5, 2]}, **options)
 
 
@@ -111,6 +111,7 @@ def test_groups_pulses_and_schedules(method, groups):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:This run spends")
 def test_a_random_parameter_carries_over():
     rate = "{base = 0.5, log_ou = {reversion = 1, volatility = 1}}"
     case = scenario("XY", "X", ["X>Y k"], {"k": rate}, {"X": 50})

@@ -25,7 +25,7 @@ _WRITTEN_OUT = 6  # exits, past which a loop saves more in compiling than it cos
 def as_exits(flow: Flow, value: Vector, y: State) -> Exits:
     """`value` is the flow's rate or inflow, or stands in for that. With a source it becomes one per head."""
     if flow.between is not None:
-        return jnp.asarray(flow.between)
+        return jnp.asarray(flow.between) * safe_divide(value, stated(flow))[None]
     if flow.source is None:
         return value[None]
     held = y[flow.source]
