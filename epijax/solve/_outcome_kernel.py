@@ -80,9 +80,9 @@ class OutcomeKernel(AbstractPathKernel):
         self, t: Scalar, h: Scalar, state: tuple[PathState, Report], dw: Float[Array, " width"]
     ) -> tuple[PathState, Report]:
         if isinstance(solver := self.stepper.solver, Gillespie):  # which shows every event
-            (y, stream, *rest), watch = state[0], Watch(self._note, state[1])
-            y, stream, notes = solver.step(self.stepper.dynamics, t, h, y, stream, watch)
-            return PathState(y, stream, *rest), notes
+            path, watch = state[0], Watch(self._note, state[1])
+            y, stream, notes = solver.step(self.stepper.dynamics, t, h, path.y, path.memory, watch)
+            return path._replace(y=y, memory=stream), notes
         path = self.path.step(t, h, state[0], dw)
         return path, self._note(state[1], t + h, path.y)
 

@@ -33,7 +33,8 @@ def follows(x, law):
 
 @pytest.mark.parametrize(
     ("n", "p"),
-    [(1, 0.3), (7, 0.9), (59, 0.5), (60, 0.5), (400, 0.08), (10**4, 0.997), (8e9, 1e-10), (8e9, 4e-9), (8e9 + 1, 0.4)],
+    [(1, 0.3), (7, 0.9), (59, 0.5), (60, 0.5), (400, 0.08), (10**4, 0.997),
+     (8e9, 1e-10), (8e9, 4e-9), (8e9 + 1, 0.4)],
 )  # fmt: skip
 def test_binomial(n, p):
     follows(x := draws(binomial, n, p), stats.binom(int(n), p))

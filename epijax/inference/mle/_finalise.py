@@ -1,5 +1,7 @@
 """From a fit's starts to its record: intervals, R0, the growth rate, and every doubt."""
 
+from typing import Any
+
 import jax
 import numpy as np
 

@@ -44,10 +44,8 @@ _POINT, _ENTRIES, _PRIOR = (LATENT + name for name in ("point", "free entries", 
 _SPREADS = np.geomspace(0.5, 0.03, 50)
 _AVERAGED = 4  # last passes, whose swarms' mean is the estimate
 _FIRST_SCALE, _RESCALINGS, _MOST_RESCALING = 0.1, 4, 4  # of the search along each axis
-_DROP, _RUNS = (
-    4.0,
-    2,
-)  # in log-likelihood, that stands out from the noise; and the runs at each point
+_DROP = 4.0  # in log-likelihood, that stands out from the noise
+_RUNS = 2  # of the filter at each point
 
 
 class _OwnParameters(eqx.Module):
@@ -162,8 +160,8 @@ def iterated_filtering(
         value = 0.0
         for k, term in enumerate(density.terms):
             own = _OwnParameters(
-                space, term.base, density.priors, np.asarray(times, dtype), k * separate
-            )  # pyright: ignore[reportArgumentType]
+                space, term.base, density.priors, jnp.asarray(times, dtype), k * separate
+            )
             key = fold_in(objective.key, 2**30 + next(objective.numbers))
             swarm, part = _pass(term.likelihood, own, swarm, (spread * shares).astype(dtype), key)
             value += float(part)
