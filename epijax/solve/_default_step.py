@@ -36,10 +36,8 @@ _TOLERANCE = 6e-4  # error of the noise-free solution, relative to each compartm
 _FIRST_ORDER = 0.1  # how much shorter a step the other solvers get
 _GROWTH = 3  # how much longer than by their exits whole individuals may step by the other rules
 _SAMPLE_TIMES = 32  # at which the pilot runs are looked at
-_ROUGH_STEPS, _MOST_STEPS = (
-    8,
-    64,
-)  # between those times, in the first pilot and at most in the others
+# Between those times, in the first pilot and at most in the others.
+_ROUGH_STEPS, _MOST_STEPS = 8, 64
 _MOST_SHORTENING = 16  # for accuracy: an error that asks for more is not of order h²
 _POWERS = 12  # of the Jacobian, that are discarded and then averaged over
 _DEVIATIONS = 2

@@ -31,10 +31,8 @@ from epijax.solve.whole._restating import whole_state, why_not_whole, widened
 _MOST_TYPES = 2000
 _STEPS = 200  # of Newton's method, which at the threshold only halves p in each
 _NOTHING = 1e-12  # a chance that is rounding
-_GENERATIONS, _STEADY = (
-    3,
-    0.01,
-)  # within which an outbreak is decided, and a change that is let pass
+# Within which an outbreak is decided, and a change that is let pass.
+_GENERATIONS, _STEADY = 3, 0.01
 
 
 @jit_unoptimised

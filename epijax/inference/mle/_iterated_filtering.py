@@ -11,6 +11,7 @@ is spread evenly over the times.
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,7 +21,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from epijax.core._tracing import float_type
 from epijax.core._types import Flag, Scalar
-from epijax.inference.likelihoods._particle_filter import FilterStep, ParticleFilter
+from epijax.inference.likelihoods._particle_filter import FilterStep
 from epijax.inference.mle._objective import Objective
 from epijax.inference.mle._quadratic import FreeMatrix
 from epijax.inference.mle._warm_start import Trace
@@ -120,9 +121,9 @@ class _Perturbing(eqx.Module):
 
 @jit_quickly
 def _pass(
-    likelihood: ParticleFilter, own: _OwnParameters, swarm: Swarm, spreads: Array, key: PRNGKeyArray
+    likelihood: Any, own: _OwnParameters, swarm: Swarm, spreads: Array, key: PRNGKeyArray
 ) -> tuple[Swarm, Scalar]:
-    """Through one series. `spreads` are those at its start, and at each time."""
+    """Through one series, with its particle filter. `spreads` are those at its start, and at each time."""
     moving, choosing, starting, walking = jax.random.split(key, 4)
     swarm = swarm + spreads[0][:, None] * jax.random.normal(starting, swarm.shape, swarm.dtype)
     tile = likelihood.propagator.tile(own.base, likelihood.cells, moving, "final")

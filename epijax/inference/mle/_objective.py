@@ -29,10 +29,8 @@ ObjectiveValues = Float[np.ndarray, " points"]
 _IMPOSSIBLE = 1e12  # what an observation that cannot be given counts for, in a ranking
 _MOST_AT_ONCE = 64  # points, fixed so that few batch sizes are compiled for
 _LEAST_WORK = 128  # particles, that a run costs as much as however few it has
-_COSTLY, _MOST_COSTLY_RUNS = (
-    2e6,
-    32,
-)  # particle-steps in a run of whole individuals, and runs of those
+# Particle-steps in a run of whole individuals, and runs of those.
+_COSTLY, _MOST_COSTLY_RUNS = 2e6, 32
 _FEWEST_RUNS, _MOST_RUNS = 16, 400  # behind an estimate: enough for its error; a few seconds' worth
 
 

@@ -15,10 +15,8 @@ from epijax.inference.parameters._space import Point
 
 _MOST_GRADIENTS = 400
 _MEMORY = 30  # steps: as many as there are knobs in all but the largest fits
-_GAIN, _SLOPE = (
-    1e-7,
-    0.02,
-)  # relative, and in each coordinate, below which Newton's method does better
+# Relative, and in each coordinate, below which Newton's method does better.
+_GAIN, _SLOPE = 1e-7, 0.02
 _RESTARTS = 3  # after a step into a place where the likelihood is not finite
 
 

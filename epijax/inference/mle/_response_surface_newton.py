@@ -36,10 +36,8 @@ _STRIDE_RUNS, _CLEARLY = 4, 1.5  # at each, and the noise by which another must 
 _CENTRES = 6  # the fewest runs at the centre, whose scatter is the noise
 _NEAREST, _FARTHEST = 0.1, 2.2  # the radius r, in standard errors
 _SHRINKING, _NEAR = 0.8, 1.3  # of r: in one round at most, and within which old samples still count
-_SLOPE_NOISES, _VALUE_NOISES = (
-    3,
-    4,
-)  # the r at which curvature shows, over a slope's and √value's noise
+# The r at which curvature shows, over a slope's and √value's noise.
+_SLOPE_NOISES, _VALUE_NOISES = 3, 4
 _VALUES_TO_A_GRADIENT = 5  # in cost
 _MOST_RELATIVE_ERROR = 0.35  # of the Hessian, so that standard errors are known to about a sixth
 _FINITE = 0.9  # the share of samples that must be
@@ -55,11 +53,8 @@ _BUDGET, _BUDGET_EACH, _THOROUGH = 100, 20, 3  # gradients, for each coordinate,
 _LEAST_EACH, _LEAST_RANDOM = 4, 16  # gradients in a round: several times what fixes the quadratic
 _EXACT_EACH = 2  # the same without noise: a central difference along each axis
 _VALUES_EACH, _FEWEST_VALUES = 3, 48  # without gradients, in a round: for each unknown, and in all
-_WIDTH_EACH, _LEAST_WIDTH, _MOST_NOISE = (
-    1.5,
-    4,
-    2,
-)  # then r², for each coordinate and in all, times the noise
+# Then r², for each coordinate and in all, times the noise.
+_WIDTH_EACH, _LEAST_WIDTH, _MOST_NOISE = 1.5, 4, 2
 _RADIUS, _EXACT_RADIUS = 1.5, 0.02  # r at first: above the noise, or as near as rounding allows
 
 

@@ -12,7 +12,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -83,6 +83,8 @@ class AbstractEffect(abc.ABC):
     absorbing: ClassVar[bool] = False  # whether it can empty a compartment exactly
     # Whether the growth rate linearises `amplitude`. If not, `Linearised` restates or omits the kind.
     linearised: ClassVar[bool] = True
+    # What it becomes with whole individuals: their own chance, gamma noise on a rate, or nothing.
+    when_whole: ClassVar[Literal["chance", "gamma", "refused"]] = "refused"
     motion: ClassVar[str] = "W"  # the letter of its driver in printed equations
 
     @classmethod

@@ -49,6 +49,7 @@ class DemographicNoise(AbstractEffect):
     smooth: ClassVar = False
     absorbing: ClassVar = True
     linearised: ClassVar = False
+    when_whole: ClassVar = "chance"
     motion: ClassVar = "B"
     between: ClassVar[bool] = False
 

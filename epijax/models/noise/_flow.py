@@ -1,6 +1,6 @@
 """Noise on a flow: g dW leaves its source and reaches its target. Its step is in `_log_milstein.py`."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 
@@ -14,6 +14,8 @@ from epijax.runtime.checkpoint._schema import stored_as
 
 @stored_as("flow noise", "edge flow")
 class FlowNoise(AbstractLogMilstein):
+    when_whole: ClassVar = "gamma"
+
     @classmethod
     def find(cls, outline: Outline) -> list[Self]:
         return [

@@ -30,10 +30,8 @@ from epijax.solve.whole._gillespie import Gillespie
 SIMULATING, FILTERING = 0.005, 0.04
 _NOTABLE = 0.1  # rh, from which the user is told
 _MOST_EVENTS = 10**8  # on one path, which take some seconds
-_SAMPLE_TIMES, _ROUGH_STEPS = (
-    64,
-    16,
-)  # at which the rough run is looked at, and its steps between those
+# At which the rough run is looked at, and its steps between those.
+_SAMPLE_TIMES, _ROUGH_STEPS = 64, 16
 
 
 class Paces(NamedTuple):

@@ -32,10 +32,8 @@ from epijax.models._state import CHANGE, State, Time, add_to, mix, total
 Substep = Callable[[State], None]
 
 _MIXING_TERMS = 4
-_FEW_GROUPS, _FEW_TO_MULTIPLY = (
-    32,
-    4,
-)  # up to which maxima are chained, and matrices are multiplied out
+# Up to which maxima are chained, and matrices are multiplied out.
+_FEW_GROUPS, _FEW_TO_MULTIPLY = 32, 4
 
 
 class FlowSubsteps(NamedTuple):

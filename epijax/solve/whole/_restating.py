@@ -15,8 +15,6 @@ from epijax.core._tracing import concrete_or_none, detach, float_type, has_trace
 from epijax.models._dynamics import Dynamics
 from epijax.models._state import State, uneven_state
 from epijax.models.noise._base import AbstractEffect
-from epijax.models.noise._demographic import DemographicNoise, DemographicNoiseBetween
-from epijax.models.noise._flow import FlowNoise
 from epijax.runtime._xla import jit_unoptimised
 from epijax.solve.random._samplers import LARGEST
 from epijax.solve.whole._base import AbstractWholeSolver
@@ -112,9 +110,9 @@ def why_not_whole(dynamics: Dynamics, takes_flow_noise: bool) -> str:
         return f'the random parameter {structure.latents[0][0]}. The method "counts" can'
 
     def reason(effect: AbstractEffect) -> str:
-        if isinstance(effect, DemographicNoise | DemographicNoiseBetween):
+        if effect.when_whole == "chance":
             return ""
-        if not isinstance(effect, FlowNoise):
+        if effect.when_whole == "refused":
             return "noise on a compartment ({}), which no flow accounts for. Set it to 0, or put it on a flow"
         if effect.driven_by is not None:
             return f"the named motion {effect.driven_by} on {{}}. Give each flow a noise of its own"

@@ -27,10 +27,8 @@ _LONGEST_PILOT = 16  # times those steps, and in relaxation times
 _LONGEST_QUICK = 1024  # steps in each half, past which a proper run is as cheap
 _RELAXATIONS = 3  # in the burn-in: the variance of the uninfected is then within e^−6 of its limit
 _BURN_IN = 1 / 4  # of the duration; a pilot takes half of that
-_TRANSIENT_SHARE, _START_SHARE = (
-    0.25,
-    0.4,
-)  # of a rate, that these biases may take and leave its sign
+# Of a rate, that these biases may take and leave its sign.
+_TRANSIENT_SHARE, _START_SHARE = 0.25, 0.4
 _BIAS_AIM, _SAMPLING_AIM = 0.6, 0.85  # of the precision, so that the next run is likely to pass
 _MOST_SHORTENING = 32  # of the step in one round, past which the h² term is no guide
 _NO_NOISE = 1e-6  # of the precision: paths that differ by less have no noise

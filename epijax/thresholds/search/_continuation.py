@@ -31,10 +31,8 @@ from epijax.thresholds.search._scan import Probe, brackets, interpolate, scan
 Rows = Float[np.ndarray, "points 2"]
 
 PROBES = 32  # around the edge
-_LONGEST, _SHORTEST = (
-    0.12,
-    0.004,
-)  # steps along a curve: about the probes' spacing, and a pixel or two
+# Steps along a curve: about the probes' spacing, and a pixel or two.
+_LONGEST, _SHORTEST = 0.12, 0.004
 _MOST_STEPS = 300  # which cross the square at the shortest step
 _STRAIGHT = 0.9  # the cosine of the sharpest turn in one step
 _LENGTHENING = 1.5  # of the step, after one that went well
