@@ -38,7 +38,7 @@ def analyze(
     json: common.Json = False,
 ) -> None:
     """Does the disease die out? R0, equilibria, the papers' theorems and the true growth rate."""
-    scenario = common.load(source, settings, float32, at)
+    scenario = common.as_a_diffusion(common.load(source, settings, float32, at))
     import jax
 
     import epijax as ej

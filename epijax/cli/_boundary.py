@@ -25,7 +25,7 @@ def boundary(
 ) -> None:
     """Trace the extinction boundary in the plane of two knobs, and draw the phase diagram."""
     knobs = common.ranges(vary, _FORM, (2,))
-    scenario = common.load(source, settings, float32, at)
+    scenario = common.as_a_diffusion(common.load(source, settings, float32, at))
     import jax
 
     import epijax as ej

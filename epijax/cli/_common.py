@@ -191,6 +191,19 @@ def load(
     return scenario
 
 
+def as_a_diffusion(scenario: "Scenario", what: str = "This is of") -> "Scenario":
+    """For an analysis, which says so if the scenario asks for whole individuals."""
+    from epijax.io._scenario import counts_individuals
+    from epijax.solve.whole._restating import AS_A_DIFFUSION
+
+    if counts_individuals(scenario):
+        warn(
+            f"The scenario counts whole individuals. {what} {AS_A_DIFFUSION} "
+            "The commands extinction, sweep and simulate follow the individuals."
+        )
+    return scenario
+
+
 def reading(scenario: "Scenario", dated: str | None, omitted: str | None) -> "Scenario":
     """With these of the reader's options in place of those in `[data]`."""
     from epijax.io._scenario import document_of

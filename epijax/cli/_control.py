@@ -29,7 +29,7 @@ def control(
 ) -> None:
     """Rank the parameters by their effect, and find the cheapest change that ends the disease."""
     knobs = common.ranges(vary or (), _FORM, (2, 3))
-    scenario = common.load(source, settings, float32, at)
+    scenario = common.as_a_diffusion(common.load(source, settings, float32, at))
     import jax
 
     import epijax as ej

@@ -14,7 +14,7 @@ def equations(
     json: common.Json = False,
 ) -> None:
     """Print the equations as epijax understood them, to hold against a paper."""
-    scenario = common.load(source, settings, False)
+    scenario = common.as_a_diffusion(common.load(source, settings, False))
     from epijax.report._equations import equations as find_equations
     from epijax.report._model_section import parameter_rows
     from epijax.report._notation import Differential, Latex, Text

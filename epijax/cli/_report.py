@@ -67,6 +67,7 @@ def report(
 
     with _noting_warnings() as noted:
         scenario = common.load(source, settings, float32, at)
+        common.as_a_diffusion(scenario, "The equations, verdict and phase diagram are of")
         import epijax as ej
         from epijax.io._files import atomic, check_suffix
         from epijax.io._scenario import example_data, stored_fit

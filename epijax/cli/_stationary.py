@@ -152,7 +152,7 @@ def stationary(
     json: common.Json = False,
 ) -> None:
     """Where does a persisting disease settle? The stationary distribution, with standard errors."""
-    scenario = common.load(source, settings, float32, at)
+    scenario = common.as_a_diffusion(common.load(source, settings, float32, at))
     import jax
 
     import epijax as ej

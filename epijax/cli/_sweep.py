@@ -103,6 +103,7 @@ def sweep(
     if stationary:  # what [simulate] says is about runs of its own length
         own = {"paths": PATHS if paths is None else paths, "dt": dt, "method": method or "positive"}
         options |= own | {"precision": precision}
+        common.as_a_diffusion(scenario, "--stationary is of")
     out, plot = (out, plot) if long.writes() else (None, None)
     with common.outputs(out, plot, scenario.time_unit) as save:
         result = ej.sweep(*case, grid, **options) if grid else ej.outcomes(*case, **options)

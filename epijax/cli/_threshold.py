@@ -26,7 +26,7 @@ def threshold(
     json: common.Json = False,
 ) -> None:
     """Find the setting of one knob at which the disease just dies out."""
-    scenario = common.load(source, settings, float32, at)
+    scenario = common.as_a_diffusion(common.load(source, settings, float32, at))
     import jax
 
     import epijax as ej

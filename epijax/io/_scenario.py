@@ -25,6 +25,7 @@ from epijax.models._structure import describe
 from epijax.models.observations._observe import Observe, check_observations
 from epijax.solve._default_step import round_step
 from epijax.solve.engine._grid import MAX_TIMES
+from epijax.solve.whole._restating import WHOLE_SOLVERS
 
 MAX_BYTES = 20 * 10**6
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -210,3 +211,7 @@ def text_of(scenario: Scenario) -> str:
 def stored_fit(scenario: Scenario) -> dict[str, Any] | None:
     """What its file holds beside it, if that is a fit's and no knob has been turned."""
     return scenario._fit
+
+
+def counts_individuals(scenario: Scenario) -> bool:
+    return document_of(scenario).simulate.method in WHOLE_SOLVERS

@@ -9,7 +9,7 @@ import jinja2
 
 from epijax.core._estimates import estimate
 from epijax.io._results import versions
-from epijax.io._scenario import Scenario, text_of
+from epijax.io._scenario import Scenario, counts_individuals, text_of
 from epijax.report._model_section import number
 
 REPORT_FORMAT = 1
@@ -49,6 +49,7 @@ def page(
         **sections,
         scenario=scenario,
         text=text,
+        whole=counts_individuals(scenario),
         warnings=warnings,
         command=command,
         seed=seed,

@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 from epijax.core._errors import InputError, warn
 from epijax.core._progress import stages
 from epijax.ergodic._stationary import PATHS, PHASES, WORK, checked_request, quiet_law
-from epijax.io._scenario import Scenario, document_of
+from epijax.io._scenario import Scenario, counts_individuals, document_of
 from epijax.models._dynamics import Dynamics
 from epijax.models._knobs import ModelInstance
 from epijax.report._model_section import model_section, state_rows
@@ -87,6 +87,10 @@ def _paths(scenario: Scenario, key: PRNGKeyArray, found: Section) -> Section:
 
 
 def _stationary(scenario: Scenario, key: PRNGKeyArray) -> Section:
+    if counts_individuals(scenario):
+        raise InputError(
+            "Whole individuals can die out, and settle only until then: see `epijax extinction`."
+        )
     request = checked_request(_PRECISION, None, None, None, PATHS, PHASES)._replace(work=WORK / 2)
     law = quiet_law(scenario.model, scenario.initial, request, key)
     if not law.settled:

@@ -1,5 +1,8 @@
 """Major outbreaks, the time to extinction, and the quasi-stationary law."""
 
+from pathlib import Path
+
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,8 +37,6 @@ def test_the_reference_values(cli):
 
 @pytest.mark.slow
 def test_the_standard_errors_are_honest():
-    import jax
-
     runs = [
         ej.extinction(SIS.model, SIS.initial, 40, key=jax.random.key(k), paths=2000)
         for k in range(50)
@@ -96,3 +97,17 @@ def test_what_the_branching_process_leaves_out_is_told():
     model = ej.MultigroupSIR(transmission=2e-3, recovery=1, recruitment=500)
     with pytest.warns(ej.EpijaxWarning, match="uninfected change"):
         ej.outbreak_probability(model, {"S": 1000, "I": 1})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default::epijax.EpijaxWarning")
+def test_an_analysis_says_that_it_is_of_the_diffusion(cli):
+    for command in (
+        ["analyze"],
+        ["equations"],
+        ["threshold", "--vary", "beta", "--between", 0.5, 2],
+    ):
+        assert "same flows as a diffusion" in cli(command[0], "small-sis", *command[1:]).err
+    found = cli("report", "small-sis", "--json").json
+    assert "epijax extinction" in found["left_out"]["distributions"]
+    assert "Whole individuals can do otherwise" in Path(found["out"]).read_text("utf-8")

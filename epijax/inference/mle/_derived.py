@@ -21,6 +21,7 @@ from epijax.models._knobs import ModelInstance
 from epijax.models._model import AbstractModel
 from epijax.models._schedules import AbstractPeriodic, Clock, pin, schedules
 from epijax.models._structure import Structure, describe
+from epijax.solve.whole._restating import AS_A_DIFFUSION
 from epijax.theory._long_run import what_is_left_out
 from epijax.theory._r0 import r0
 from epijax.thresholds.lyapunov._adaptive_runs import estimate_growth
@@ -79,10 +80,7 @@ def standing_remarks(model: AbstractModel) -> list[str]:
 
 
 def whole_remarks(structure: Structure) -> list[str]:
-    remark = (
-        "They are those of the same flows as a diffusion. Even a growing outbreak can fade out."
-    )
-    return [remark] * structure.whole
+    return [f"They are those of {AS_A_DIFFUSION}"] * structure.whole
 
 
 def remarks_on(model: AbstractModel, system: LinearisedSystem) -> list[str]:

@@ -143,6 +143,8 @@ def intervals(
     how, flat = ["information" if moved else "held" for moved in stderr != 0], _flat(maximum)
     profilers = [Profiler(objective, maximum, peak, k, rng) for k in range(len(maximum.point))]
     edges = [{s for s in (-1, 1) if p.stderr > _SUSPECT and p.is_open(s)} for p in profilers]
+    for profiler in profilers:
+        profiler.at_ends = {k: min(sides) for k, sides in enumerate(edges) if len(sides) == 1}
     doubtful = [k for k, sides in enumerate(edges) if sides or k in flat]
     others = (k for k in range(len(edges)) if k not in (*doubtful, *(asked or ())))
     curved = [k for k in others if not profilers[k].is_quadratic()]

@@ -8,6 +8,9 @@ others. The 95% interval ends where its drop from the peak reaches
 in the spirit of Ionides et al. (2017). We walk out from the maximum until √(drop / cutoff), which is
 linear for a quadratic, passes 1, narrow that bracket, and interpolate. A side on which it has not
 passed 1 within the reach, or within `_MOST_POINTS`, gets an infinite end.
+
+A coordinate whose estimate lies at an end of its range, such as a rate of 0, has no slope there, so no
+climb would bring it back. At each point its whole range is scanned first.
 """
 
 import dataclasses
@@ -32,9 +35,9 @@ _EDGE_RUNS = 4  # that tell whether an end of the range is hopeless
 _LARGEST_GAP = 1.0  # so that one poor search cannot widen the interval without limit
 _STRIDE_FACTORS = (0.5, 2.0)  # the limits on one stride over the last, since each point is noisy
 _LEAST_RISE = 1e-3  # in root deviance ratio: a flat or falling stretch counts as this
-_UNLIKE = (
-    1.2  # a factor on the distance to an interval's end, within which it loses under 1% of cover
-)
+# A factor on the distance to an interval's end, within which it loses under 1% of cover.
+_UNLIKE = 1.2
+_SCAN_STRIDE, _SCAN_RUNS = 0.5, 2  # a factor of 1.6 on a rate; and the runs at each, if random
 _HOPELESS = 50.0  # a drop that no search will make up
 
 
@@ -45,9 +48,8 @@ class ProfilePoint(NamedTuple):
     drop: float
     stderr: float
     cutoff: float
-    factor: np.ndarray | None = (
-        None  # of the other coordinates' covariance there, with a row of 0 for it
-    )
+    # Of the other coordinates' covariance there, with a row of 0 for it.
+    factor: np.ndarray | None = None
 
     @property
     def root_deviance_ratio(self) -> float:
@@ -108,6 +110,7 @@ class Profiler:
         covariance, self._index = maximum.covariance, index
         self._others = others = np.arange(len(maximum.point)) != index
         self.seen: list[ProfilePoint] = []
+        self.at_ends: dict[int, int] = {}  # coordinates that lie at an end, and its side
         self.stderr = np.sqrt(covariance[index, index])
         self._profile_direction = covariance[index] / covariance[index, index]
         held = covariance - np.outer(self._profile_direction, covariance[index])
@@ -124,9 +127,24 @@ class Profiler:
         self.seen.append(ProfilePoint(point, float(drop), stderr, cutoff))
         return self.seen[-1]
 
+    def _scanned(self, guess: Point) -> Point:
+        """With each other coordinate that lies at an end put where it does best."""
+        runs = _SCAN_RUNS if self._objective.random else 1
+        for k, side in self.at_ends.items():
+            if k == self._index:
+                continue
+            start = self._maximum.point[k]
+            length = max(side * (start - self._objective.space.origin[k]), 0) + EDGE / 2
+            levels = np.r_[guess[k], start - side * np.arange(0, length, _SCAN_STRIDE)]
+            points = np.where(np.arange(len(guess)) == k, levels[:, None], guess)
+            values = self._objective.values(np.repeat(points, runs, 0)).reshape(-1, runs)
+            guess = points[values.mean(1).argmax()]
+        return guess
+
     def _maximised(self, guess: Point) -> ProfilePoint:
         if not self._others.any():
             return self._measure(guess)
+        guess = self._scanned(guess)
         objective = _Slice(self._objective, self._index, guess[self._index])
         best = maximise(objective, guess[self._others], self._rng, [], self._frame)
         found = self._measure(objective.whole(best.point), min(best.expected_gap, _LARGEST_GAP))
@@ -137,7 +155,7 @@ class Profiler:
         """Whether the objective has dropped as the information matrix says, at both ends of its interval."""
         for side in (-1, 1):
             end = self._maximum.point + side * Z95 * self.stderr * self._profile_direction
-            found = self._measure(end, precision=_ROUGH)
+            found = self._measure(self._scanned(end), precision=_ROUGH)
             ends = [np.sqrt(max(found.drop + k * found.stderr, 0) / CUTOFF) for k in (-1, 1)]
             if ends[0] > _UNLIKE or ends[1] < 1 / _UNLIKE:
                 return False

@@ -82,7 +82,7 @@ class _AbstractCounts(AbstractDistribution):
         remedy = 'Choose a rule for corrections (corrections = "earlier"), or mark it missing'
         return {
             f"is negative. {remedy}": upper < 0,
-            "is not a whole number. Use the distribution normal or lognormal": broken,
+            "is not a whole number. Check the counts, or use the distribution normal or lognormal": broken,
             "is the top of a range with no whole number in it. Check the table": empty,
         }
 

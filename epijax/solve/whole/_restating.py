@@ -25,6 +25,11 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 WHOLE_SOLVERS: dict[str, type[AbstractWholeSolver]] = {"counts": Counts, "gillespie": Gillespie}
+AS_A_DIFFUSION = (
+    "the same flows as a diffusion. That leaves out the chance of individuals, by which even a growing "
+    "outbreak can fade out. It also takes any noise on a rate as Gaussian and not gamma, which can change "
+    "the growth rate's sign."
+)
 _ROUNDING = 1e-9  # within which a count such as 0.07 × 100 is whole
 _EXACT_IN_FLOAT32 = 2**24
 
@@ -142,10 +147,15 @@ def whole_state(dynamics: Dynamics, initial: Mapping[str, Any]) -> State:
     for name, x in y.items():
         if (known := concrete_or_none(initial.get(name, x))) is None:
             continue
+        if np.any(known >= LARGEST):
+            raise InputError(
+                f"The initial {name} is {known.max():.3g}, but whole individuals are counted only below "
+                '2⁵³. Use the method "positive", which is as good at that size.'
+            )
         if not np.all(is_whole(known)):
             raise InputError(
                 f"The initial {name} is {known[~is_whole(known)].flat[0]:.12g}, but whole individuals need "
-                "whole numbers, below 2⁵³. Round it. If the model is in fractions, write it in counts: "
+                "whole numbers. Round it. If the model is in fractions, write it in counts: "
                 "multiply the state by the population N, and divide the rate of infection by N."
             )
         if known.dtype == np.float32 and known.max() > _EXACT_IN_FLOAT32:
