@@ -18,6 +18,9 @@ def configure(float32: bool = False) -> None:
     from epijax.runtime._devices import cores
 
     jax.config.update("jax_enable_x64", not float32)
+    if "JAX_TRACEBACK_IN_LOCATIONS_LIMIT" not in os.environ:
+        # Only a profiler reads these, and writing them takes a tenth of the time to compile.
+        jax.config.update("jax_traceback_in_locations_limit", 0)
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "host_platform_device_count" not in flags:
         with contextlib.suppress(RuntimeError):  # too late if JAX has started already
             jax.config.update("jax_num_cpu_devices", cores())
