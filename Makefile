@@ -42,6 +42,7 @@ benchmarks: .venv/.benchmarks
 	$(BIN)/python experiments/benchmarks/scaling.py
 	$(BIN)/python experiments/benchmarks/thresholds.py
 	$(BIN)/python experiments/benchmarks/reading.py
+	$(BIN)/python experiments/measles/study.py speed
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "epijax needs Python 3.11 or newer: try make PYTHON=python3.11")'

@@ -94,7 +94,7 @@ def pooled(runs):
 
 
 def likelihood(given):
-    particles, runs, rows = (500, 2, []) if given.quick else (10_000, 8, [])
+    particles, runs, rows = (500, 2, []) if given.quick else (5000, 8, [])
     for town, published in PUBLISHED.items():
         options = {"key": jax.random.key(0), "particles": particles, "replicates": runs}
         ours = ej.log_likelihood(load(town, given.folder), given.folder / CASES, **options)
