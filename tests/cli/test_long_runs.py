@@ -15,7 +15,8 @@ import xarray as xr
 
 from epijax.cli import _slurm as slurm
 
-RUN = ["simulate", "sis", "--until", 2, "--every", 0.5, "--dt", 0.0005, "--paths", 60_000, "--json"]
+SIS = ["simulate", "sis", "--set", "initial.I=100"]  # too many for a word on whole individuals
+RUN = [*SIS, "--until", 2, "--every", 0.5, "--dt", 0.0005, "--paths", 60_000, "--json"]
 
 # The command line, which is sent a signal as soon as its checkpoint has grown past the empty tables.
 # It sends that itself, since on a fast machine the run can end before another process has looked.
@@ -217,7 +218,7 @@ finally:
 
 @pytest.mark.slow
 def test_with_a_gpu_bound_to_each_task_each_takes_the_one_that_it_sees(cli, started):
-    arguments = ["simulate", "sis", "--until", 1, "--coordinator", f"127.0.0.1:{free_port()}"]
+    arguments = [*SIS, "--until", 1, "--coordinator", f"127.0.0.1:{free_port()}"]
     own = ("SLURM_PROCID", "SLURM_LOCALID", "CUDA_VISIBLE_DEVICES")
     tasks = [SLURM | dict.fromkeys(own, rank) for rank in "01"]
     for process in [started(*arguments, program=("-c", CARDS), **task) for task in tasks]:

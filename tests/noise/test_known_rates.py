@@ -111,8 +111,9 @@ def test_jumps_of_random_size_on_both_compartments():
 @slow
 def test_jumps_that_leave_the_susceptible_no_variance_are_warned_of():
     case = edited("levy-jumps", '{ I = "h" }, compensated = true', '{ S = "h" }').set("h", 0.1)
-    with pytest.warns(ej.EpijaxWarning, match="no finite variance"):
+    with pytest.warns(ej.EpijaxWarning) as caught:  # of this quick run's step, too
         rate(case.set("lambda", 1), dt=0.5, duration=200)
+    assert any("no finite variance" in str(w.message) for w in caught)
 
 
 @slow

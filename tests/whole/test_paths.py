@@ -1,5 +1,7 @@
 """Both methods against master equations and closed forms."""
 
+import warnings
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -111,7 +113,6 @@ def test_groups_pulses_and_schedules(method, groups):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:This run spends")
 def test_a_random_parameter_carries_over():
     rate = "{base = 0.5, log_ou = {reversion = 1, volatility = 1}}"
     case = scenario("XY", "X", ["X>Y k"], {"k": rate}, {"X": 50})
@@ -221,6 +222,7 @@ def test_a_negative_rate_fails_its_paths():
 @pytest.mark.filterwarnings("ignore::epijax.EpijaxWarning")
 def test_a_diffusion_at_a_handful_suggests_counts(recwarn):
     model = ej.MultigroupSIR(transmission=2e-4, recovery=1, demographic_noise=True)
+    warnings.simplefilter("always", Suggestion)
     ej.simulate(model, {"S": 10_000, "I": 500}, [0, 1], key=KEY, paths=64, dt=0.1)
     assert not [w for w in recwarn if w.category is Suggestion]
     with pytest.warns(Suggestion, match='"counts"'):
