@@ -1,6 +1,7 @@
 """Parameters that change in time. Each is a `base` value times a profile."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
@@ -215,35 +216,50 @@ class Spline(AbstractSchedule):
         self.base, self.pinned = as_base(base), None
         if not 2 <= len(self.times) <= _MOST_KNOTS:
             raise InputError(f"A spline takes 2 to {_MOST_KNOTS} times. For more, use a covariate.")
-        # Matching second derivatives at the inner knots makes the slopes linear in the values.
-        eye, inverse = jnp.eye(len(self.times)), 1 / jnp.diff(self.times)[:, None]
-        sums, differences = inverse * (eye[1:] + eye[:-1]), 3 * inverse**2 * (eye[1:] - eye[:-1])
-        left = sums[1:] + sums[:-1] + (inverse[1:] + inverse[:-1]) * eye[1:-1]
-        left = jnp.concatenate([eye[:1], left, eye[-1:]])
-        right = jnp.pad(differences[1:] + differences[:-1], ((1, 1), (0, 0)))
-        self._to_slopes = jnp.linalg.solve(left, right)
+        self._to_slopes = _spline_slopes(self.times)
 
     def _supports(self) -> dict[str, Support]:
         return {"values": POSITIVE}
 
     def _profile(self, t: Time, h: Time | None) -> Array:
-        times, to_slopes = lax.stop_gradient((self.times, self._to_slopes))
-        k, u = _locate(times, _middle(t, h))
-        slopes = (
-            (times[k + 1] - times[k])
-            * u
-            * (1 - u)
-            * ((1 - u) * to_slopes[k] - u * to_slopes[k + 1])
-        )
-        knots, rise = jnp.arange(len(times)), u * u * (3 - 2 * u)
-        weights = slopes + (knots == k) * (1 - rise) + (knots == k + 1) * rise
-        return jnp.exp(_weighted(weights, jnp.log(self.values)))
+        return _spline(self.times, self._to_slopes, self.values, _middle(t, h))
+
+    def _steepest(self) -> float:
+        """A bound on the slope of the curve's logarithm, if the values are known."""
+        times, to_slopes = np.asarray(self.times, float), np.asarray(self._to_slopes, float)
+        logs = np.log(np.asarray(self.values, float)).reshape(len(times), -1)
+        chords = np.diff(logs, axis=0) / np.diff(times)[:, None]
+        return float(1.5 * abs(chords).max() + abs(to_slopes @ logs).max())
 
     def _check_profile(self, name: str, signed: bool) -> None:
         _check_series(name, self, signed=False)
         values = concrete_or_none(self.values)
         if values is not None and not values.all():
             raise InputError(f"{name}.values must be above 0. To switch something off, use steps.")
+
+
+@jax.jit
+def _spline_slopes(times: Float[Array, " knots"]) -> Float[Array, "knots knots"]:
+    """Matching second derivatives at the inner knots makes the slopes linear in the values."""
+    eye, inverse = jnp.eye(len(times)), 1 / jnp.diff(times)[:, None]
+    sums, differences = inverse * (eye[1:] + eye[:-1]), 3 * inverse**2 * (eye[1:] - eye[:-1])
+    left = sums[1:] + sums[:-1] + (inverse[1:] + inverse[:-1]) * eye[1:-1]
+    left = jnp.concatenate([eye[:1], left, eye[-1:]])
+    return jnp.linalg.solve(left, jnp.pad(differences[1:] + differences[:-1], ((1, 1), (0, 0))))
+
+
+@functools.partial(
+    jax.jit, inline=True
+)  # so that a direct call compiles once, not for each operation
+def _spline(times: Array, to_slopes: Array, values: Array, t: Time) -> Array:
+    times, to_slopes = lax.stop_gradient((times, to_slopes))
+    k, u = _locate(times, t)
+    slopes = (
+        (times[k + 1] - times[k]) * u * (1 - u) * ((1 - u) * to_slopes[k] - u * to_slopes[k + 1])
+    )
+    knots, rise = jnp.arange(len(times)), u * u * (3 - 2 * u)
+    weights = slopes + (knots == k) * (1 - rise) + (knots == k + 1) * rise
+    return jnp.exp(_weighted(weights, jnp.log(values)))
 
 
 def _locate(times: Float[Array, " knots"], t: Time) -> tuple[Array, Array]:

@@ -67,13 +67,15 @@ class ParallelMap:
     A checkpoint knows its results by `tag`.
     """
 
-    def __init__(self, tag: str, function: Callable[[Any, Any], Any]) -> None:
+    def __init__(
+        self, tag: str, function: Callable[[Any, Any], Any], jit: Callable = jit_quickly
+    ) -> None:
         def batch(shared: PyTree, items: PyTree) -> PyTree:
             # One item fits a core's cache; an accelerator needs many at once to be busy.
             one = functools.partial(function, shared)
             return lax.map(one, items) if on_cpu() else jax.vmap(one)(items)
 
-        self._batch, self._compiled, self._tag = batch, jit_quickly(batch), tag
+        self._batch, self._compiled, self._tag = batch, jit(batch), tag
 
     def __call__(
         self, shared: PyTree, items: PyTree, size: int = 1, advance: Advance = lambda count: None

@@ -85,6 +85,11 @@ def jit_quickly(function: Callable[..., R]) -> Callable[..., R]:
     return jit_with_options(function, options=_AROUND_A_KERNEL)
 
 
+def jit_for_few_calls(function: Callable[..., R]) -> Callable[..., R]:
+    """For code that is run a few times, at about half the speed, but is too long to be `interpreted`."""
+    return jit_with_options(function, options=(*_FAST_COMPILING, *_FAST_CODE))
+
+
 def jit_unoptimised(function: Callable[P, R]) -> Callable[P, R]:
     """For code that is small, or spends its time in linear algebra. It may be `interpreted`."""
     return jit_with_options(function, options=_FAST_COMPILING)

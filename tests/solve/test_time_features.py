@@ -12,7 +12,7 @@ import epijax as ej
 from epijax.models._dynamics import Dynamics
 from epijax.models._interval_arithmetic import enclose
 from epijax.solve._default_step import _estimate_step, default_step, round_step
-from epijax.solve.checks._time_features import unseen_features
+from epijax.solve.checks._time_features import _plainly_seen, _unseen_features, unseen_features
 from epijax.solve.engine._grid import make_grid
 from epijax.solve.schemes._positive import Positive
 from epijax.solve.schemes._stepper import Stepper
@@ -221,3 +221,25 @@ def test_a_billion_steps_are_not_checked_one_by_one():
 def test_the_checks_of_a_custom_model_see_narrow_features(rate, message):
     with pytest.raises(ej.InputError, match=message):
         custom([("S", "V", rate)], {}, START, period=2)
+
+
+def test_a_spline_is_left_unchecked_only_where_the_check_would_pass():
+    rng, spared = np.random.default_rng(0), 0
+    grid = make_grid(np.array([0.0, 64.0]), 1.0, np.float64).grid
+    for _ in range(60):
+        knots = np.array([0, 16, 32, 48]) + rng.uniform(0, 16)
+        values = np.exp(rng.normal(0, rng.uniform(0.02, 0.5), 4))
+        rate, noise = ej.Spline(knots, values, 5e-4), ej.Spline(knots, values, 0.5)
+        dynamics = Dynamics.of(ej.MultigroupSIR(transmission=rate, recovery=0.2, noise_i=noise))
+        if _plainly_seen(dynamics, grid.times, grid.dt):
+            spared += 1
+            assert not _unseen_features(dynamics, dynamics.state({"S": 990, "I": 10}), grid)
+    assert 10 < spared < 50
+
+
+def test_the_bound_on_a_splines_slope_holds():
+    rng, times = np.random.default_rng(1), np.linspace(0, 50, 5001)
+    for _ in range(10):
+        spline = ej.Spline(np.cumsum(rng.uniform(1, 10, 5)), rng.lognormal(0, 1, 5))
+        slope = abs(np.gradient(np.log(jax.vmap(spline)(times)), times)).max()
+        assert slope <= spline._steepest() < 4 * slope

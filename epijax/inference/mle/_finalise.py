@@ -37,7 +37,10 @@ def step_doubts(objective: Objective, best: StartResult) -> list[str]:
     if not np.isfinite(best.dt + best.peak.value):
         return []
     dt = max(float(likelihood.dt) for likelihood in objective.likelihoods)
-    finer = objective.using(best.particles, dt / 2).estimate(best.maximum.point, _STEP_PRECISION)
+    halved = objective.using(best.particles, dt / 2)
+    finer = (halved if halved.random else halved.briefly()).estimate(
+        best.maximum.point, _STEP_PRECISION
+    )
     change, noise = finer.value - best.peak.value, np.hypot(finer.stderr, best.peak.stderr)
     if abs(change) < _STEP_MATTERS + _NOISES * noise:
         return []

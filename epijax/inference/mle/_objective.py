@@ -22,6 +22,7 @@ from epijax.inference.parameters._space import ParameterSpace, Point
 from epijax.models._knobs import ModelInstance
 from epijax.runtime._devices import on_cpu
 from epijax.runtime._parallel_map import ParallelMap, batch_limit, batch_size
+from epijax.runtime._xla import jit_for_few_calls
 
 Points = Float[np.ndarray, "points free"]
 ObjectiveValues = Float[np.ndarray, " points"]
@@ -60,6 +61,7 @@ def _gradient(shared: tuple, item: tuple[Array, Array]) -> tuple[Array, Array]:
 
 
 _passes, _slopes = ParallelMap("fit values", _value), ParallelMap("fit gradients", _gradient)
+_few_passes = ParallelMap("fit values", _value, jit_for_few_calls)
 _penalties = ParallelMap("priors", lambda shared, u: jax.value_and_grad(log_prior, 2)(*shared, u))
 
 
@@ -82,6 +84,7 @@ class Objective:
     numbers: Iterator[int] = dataclasses.field(default_factory=lambda: itertools.count(1))
     options: tuple[int, float, float] = Request().options  # which `using` was given
     ask: Callable[[Request], list] | None = None  # of several processes, in place of `_run` here
+    brief: bool = False  # whether so few values are wanted that compiling would take longer
 
     @property
     def random(self) -> bool:
@@ -123,6 +126,9 @@ class Objective:
             particles, dt
         )
 
+    def briefly(self) -> "Objective":
+        return dataclasses.replace(self, brief=True)
+
     def cases(self, point: Point) -> list[ModelInstance]:
         return [self.space.case(base, point, k) for k, base in enumerate(self.problem.cases)]
 
@@ -142,6 +148,7 @@ class Objective:
         # A Kalman filter's run is too long to repeat as padding, and a climb asks for one point at a time.
         alone = self.problem.named in (GAUSSIAN, GUIDED) or (job is _slopes and not self.random)
         size = 1 if on_cpu() and alone else size
+        job = _few_passes if self.brief and alone and job is _passes else job
         return [job((term, key), items, size) for term in self.density.terms]
 
     def answering(self) -> Callable[[Request], list]:

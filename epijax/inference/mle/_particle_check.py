@@ -29,7 +29,7 @@ def particle_check(
     few = sum(cells.observation_map.width for cells in problem.records[0].cells) <= _FEW_CELLS
     found = objective.by(PARTICLE, _PARTICLES, dt).likelihood(point, math.inf) if few else None
     if found is None or not found.stderr < _PRECISION:
-        found = objective.by(GUIDED, _GUIDED_PARTICLES, dt).likelihood(point, math.inf)
+        found = objective.by(GUIDED, _GUIDED_PARTICLES, dt).briefly().likelihood(point, math.inf)
     check = np.array([found.value, found.stderr], float)
     cells = sum(
         np.sum(~np.isnan(column.lower)) for own in problem.records for column in own.columns

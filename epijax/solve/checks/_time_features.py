@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float
 from epijax.core._tracing import detach, is_eager, remembered, safe_divide
 from epijax.core._types import Scalar
 from epijax.models._dynamics import Dynamics
-from epijax.models._schedules import Seasonal, Steps, resolve, schedules
+from epijax.models._schedules import Seasonal, Spline, Steps, resolve, schedules
 from epijax.models._state import State, Time
 from epijax.models._structure import Structure
 from epijax.models._time_mesh import Mesh, gauss, time_mesh
@@ -41,6 +41,8 @@ _MOST_CHECKED = 2**22  # steps, which take a second or so
 _FEWER = 100_003  # steps: a prime
 _CHUNK = 256
 _STEPS_TO_A_SEASON = 16  # which keep a cosine's misfit within the tolerance
+# Between knots, and the change in a spline's logarithm: these keep even its square within the tolerance.
+_STEPS_TO_A_KNOT, _MOST_IN_A_STEP = 16, 0.05
 _OFFSETS = (0.09, 0.38, 0.62, 0.85)  # of a step: uneven, so that no symmetry hides an error
 
 
@@ -214,9 +216,11 @@ def _search(probe: RateProbe, mesh: Mesh, times: Array, dt: Scalar, most: Array)
 
 
 def _plainly_seen(dynamics: Dynamics, times: Any, dt: Scalar) -> bool:
-    """Whether there is nothing but slow seasons, and changes that fall between steps."""
+    """Whether there is nothing but slow seasons and splines, and changes that fall between steps."""
     running = [layer for layer in schedules(dynamics) if layer.pinned is None]
-    if dynamics.structure.reads_time or not all(isinstance(x, Seasonal | Steps) for x in running):
+    if dynamics.structure.reads_time or not all(
+        isinstance(x, Seasonal | Spline | Steps) for x in running
+    ):
         return False
     if not running or not is_eager((running, times, dt)):
         return not running
@@ -225,6 +229,11 @@ def _plainly_seen(dynamics: Dynamics, times: Any, dt: Scalar) -> bool:
     for layer in running:
         if isinstance(layer, Seasonal) and lengths.max() * _STEPS_TO_A_SEASON > layer.period:
             return False
+        if isinstance(layer, Spline):
+            gap, h = np.diff(np.asarray(layer.times)).min(), lengths.max()
+            if not (h * _STEPS_TO_A_KNOT <= gap and h * layer._steepest() <= _MOST_IN_A_STEP):
+                return False
+            continue
         changes = np.asarray(getattr(layer, "times", []), float).clip(edges[0], edges[-1])
         k = np.searchsorted(edges[1:-1], changes)
         steps = (changes - edges[k]) / lengths[k]
