@@ -17,6 +17,7 @@ So noise that flows share is correlated as it should be.
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -110,6 +111,10 @@ class TransitionLikelihood(AbstractLikelihood):
     def _logarithmic(self) -> bool:
         return not (self.structure.may_go_negative or self.structure.absorbing)
 
+    @property
+    def _batch(self) -> int:
+        return min(max(_BATCH_ENTRIES // self.structure.entries**2, 1), len(self.gaps))
+
     def _flat(self, y: State) -> Flat:
         # The infected come first: of two that share one noise, they show it more sharply.
         names = sorted(self.structure.sizes, key=lambda name: name not in self.structure.infected)
@@ -152,11 +157,10 @@ class TransitionLikelihood(AbstractLikelihood):
     def __call__(self, case: ModelInstance, key: PRNGKeyArray) -> FilterOutput:
         dynamics = Dynamics(case.model, self.structure)
         starts, ends = ({n: x[part] for n, x in self.states.items()} for part in np.s_[:-1, 1:])
-        entries = self.structure.entries
         densities = lax.map(
             jax.checkpoint(lambda step: self._one(dynamics, *step)),
             (self.times[:-1], self.gaps, starts, ends),
-            batch_size=min(max(_BATCH_ENTRIES // entries**2, 1), len(self.gaps)),
+            batch_size=self._batch,
         )
         zeros = jnp.zeros_like(self.record_times)
         densities = jnp.where(jnp.isnan(densities), -jnp.inf, densities)
@@ -183,6 +187,29 @@ class TransitionLikelihood(AbstractLikelihood):
         ]
         last = {name: jnp.repeat(x[-1][:, None], size, 1) for name, x in self.states.items()}
         return self(case, key), FilteredSample(means, last)
+
+    def drawn_scores(
+        self, model_at: Callable[[Array], AbstractModel], point: Array, key: PRNGKeyArray
+    ) -> Float[Array, "2 rows-1 free"]:
+        """Of the transitions of a path drawn from the first row, and of a second draw of each."""
+        stepper = Stepper(Dynamics(model_at(point), self.structure), Positive())
+        shape = len(self.gaps), 2, step_draws(self.structure).width
+        times, z = self.times[:-1], jax.random.normal(key, shape, self.gaps.dtype)
+
+        def advance(y: State, given: tuple) -> tuple[State, tuple[State, State]]:
+            t, h, z = given
+            ends = jax.vmap(lambda z: stepper(t, h, y, None, jnp.sqrt(h) * z)[0])(z)
+            return {name: ends[name][0] for name in y}, (y, ends)
+
+        def scores(step: tuple) -> Array:
+            def density(u: Array, end: State) -> Scalar:
+                return self._one(Dynamics(model_at(u), self.structure), *step[:3], end)
+
+            return jax.vmap(jax.grad(density), (None, 0))(point, step[3])
+
+        first = {name: x[0] for name, x in self.states.items()}
+        path = lax.scan(advance, first, (times, self.gaps, z))[1]
+        return lax.map(scores, (times, self.gaps, *path), batch_size=self._batch).swapaxes(0, 1)
 
     def origin(self, series: AlignedSeries, case: ModelInstance) -> tuple[float, State]:
         """The state is known only where all of it was seen."""

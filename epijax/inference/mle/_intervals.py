@@ -1,8 +1,9 @@
 """95% intervals for a fit's knobs, and what makes them doubtful.
 
 They are Wald's, u ± 1.96 √(I⁻¹)_uu with I the information matrix, taken back to the knob's own
-scale. Where that says little, the likelihood is not
-quadratic, or the user asks, they come from `_profile_likelihood.py`.
+scale. A particle filter gives I only roughly, so there each end is moved out until the likelihood has dropped
+by 1.92. Where I says little, the likelihood is not quadratic, or the user asks, they come from
+`_profile_likelihood.py`.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from epijax.core._estimates import Z95, Estimate
 from epijax.inference.mle._objective import Objective
 from epijax.inference.mle._profile_likelihood import EDGE, Profile, Profiler
 from epijax.inference.mle._response_surface_newton import WIDEST, NewtonResult
+from epijax.inference.mle._signed_root_bias import signed_root_bias
 from epijax.inference.parameters._space import Entries, ParameterSpace, Point
 
 _SUSPECT = 0.3  # a standard error from which the ends of a range are worth a look
@@ -57,8 +59,10 @@ def _is_share(space: ParameterSpace, index: int) -> bool:
     return any(p.shares and p.span.start <= space.free[index] < p.span.stop for p in space.parts)
 
 
-def _wald(space: ParameterSpace, maximum: NewtonResult) -> tuple[Entries, Entries, Entries]:
-    """Symmetric where each entry is unconstrained, such as in a rate's logarithm."""
+def _wald(
+    space: ParameterSpace, maximum: NewtonResult, stretch: Any = (1, 1)
+) -> tuple[Entries, Entries, Entries]:
+    """Symmetric where each entry is unconstrained, such as in a rate's logarithm, but for `stretch`."""
     shown, held = space.shown, ~np.isfinite(space.limits.unconstrain(space.start))
 
     def spread(view: Any) -> Entries:
@@ -70,7 +74,8 @@ def _wald(space: ParameterSpace, maximum: NewtonResult) -> tuple[Entries, Entrie
     value = space.entries(maximum.point)
     centre = shown.unconstrain(value)
     width = Z95 * spread(lambda u: shown.unconstrain(space.entries(u)))
-    low, high = (np.where(held, value, shown.constrain(centre + side * width)) for side in (-1, 1))
+    ends = centre - stretch[0] * width, centre + stretch[1] * width
+    low, high = (np.where(held, value, shown.constrain(end)) for end in ends)
     return low, high, spread(space.entries)
 
 
@@ -148,10 +153,18 @@ def intervals(
     doubtful = [k for k, sides in enumerate(edges) if sides or k in flat]
     others = (k for k in range(len(edges)) if k not in (*doubtful, *(asked or ())))
     curved = [k for k in others if not profilers[k].is_quadratic()]
+    if objective.random:
+        stretch = np.ones((2, len(low)))
+        for k, profiler in enumerate(profilers):
+            stretch[:, space.free[k]] = 1 if _is_share(space, k) else profiler.stretch
+        low, high, _ = _wald(space, maximum, stretch)
     if asked is None:
         most = _MOST_UNASKED if objective.random else _MOST_UNASKED_EXACT
         most = 0 if objective.costly else most
         asked = [k for k in doubtful + curved if not _is_share(space, k)][:most]
+    biases = signed_root_bias(objective, maximum.point) if asked else []
+    for k in asked:
+        profilers[k].bias = biases[k]
     profiles = {k: profilers[k].profile(edges[k]) for k in asked}
     for k, found in profiles.items():
         edges[k] |= {int(np.sign(end[k])) for end in found.ends if np.isinf(end[k])}
@@ -165,6 +178,11 @@ def intervals(
         notes.append(
             f"The likelihood is not quadratic in {listing(left)}, so the information matrix may give a poor "
             "interval. Profile it, or take the posterior."
+        )
+    if biased := [f"{space.names[space.free[k]]} ({biases[k]:+.1f})" for k in asked if biases[k]]:
+        notes.append(
+            f"So short a series biases the estimates of {listing(biased)} by about that many standard "
+            "errors. Their intervals are widened to allow for it."
         )
     if shaky := [space.names[space.free[k]] for k, found in profiles.items() if not found.sound]:
         notes.append(

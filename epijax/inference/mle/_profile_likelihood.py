@@ -8,6 +8,7 @@ others. The 95% interval ends where its drop from the peak reaches
 in the spirit of Ionides et al. (2017). We walk out from the maximum until √(drop / cutoff), which is
 linear for a quadratic, passes 1, narrow that bracket, and interpolate. A side on which it has not
 passed 1 within the reach, or within `_MOST_POINTS`, gets an infinite end.
+On the side from which `_signed_root_bias.py` finds the estimate to be biased, 1.96 gains that bias.
 
 A coordinate whose estimate lies at an end of its range, such as a rate of 0, has no slope there, so no
 climb would bring it back. At each point its whole range is scanned first.
@@ -37,6 +38,7 @@ _STRIDE_FACTORS = (0.5, 2.0)  # the limits on one stride over the last, since ea
 _LEAST_RISE = 1e-3  # in root deviance ratio: a flat or falling stretch counts as this
 # A factor on the distance to an interval's end, within which it loses under 1% of cover.
 _UNLIKE = 1.2
+_MOST_STRETCH = 1.5  # of an interval that is not profiled: more would rest on noise in the drop
 _SCAN_STRIDE, _SCAN_RUNS = 0.5, 2  # a factor of 1.6 on a rate; and the runs at each, if random
 _HOPELESS = 50.0  # a drop that no search will make up
 
@@ -111,6 +113,8 @@ class Profiler:
         self._others = others = np.arange(len(maximum.point)) != index
         self.seen: list[ProfilePoint] = []
         self.at_ends: dict[int, int] = {}  # coordinates that lie at an end, and its side
+        self.bias = 0.0  # of the signed root
+        self.stretch = np.ones(2)  # on Wald's distance to each end, to where the drop is enough
         self.stderr = np.sqrt(covariance[index, index])
         self._profile_direction = covariance[index] / covariance[index, index]
         held = covariance - np.outer(self._profile_direction, covariance[index])
@@ -123,7 +127,8 @@ class Profiler:
         stderr = float(np.nan_to_num(np.hypot(found.stderr, self._height.stderr)))
         # Noise in the values, and a search that stops short, could each end the interval too soon.
         drop = np.nan_to_num(self._height.value - found.value, nan=np.inf, posinf=np.inf)
-        cutoff = CUTOFF + 2 * stderr + expected_gap
+        side = np.sign((point - self._maximum.point)[self._index])
+        cutoff = (Z95 + max(-side * self.bias, 0)) ** 2 / 2 + 2 * stderr + expected_gap
         self.seen.append(ProfilePoint(point, float(drop), stderr, cutoff))
         return self.seen[-1]
 
@@ -153,12 +158,16 @@ class Profiler:
 
     def is_quadratic(self) -> bool:
         """Whether the objective has dropped as the information matrix says, at both ends of its interval."""
+        drops = []
         for side in (-1, 1):
             end = self._maximum.point + side * Z95 * self.stderr * self._profile_direction
             found = self._measure(self._scanned(end), precision=_ROUGH)
             ends = [np.sqrt(max(found.drop + k * found.stderr, 0) / CUTOFF) for k in (-1, 1)]
             if ends[0] > _UNLIKE or ends[1] < 1 / _UNLIKE:
                 return False
+            drops.append(found.drop)
+        # The profile drops no more than this line does, so a larger drop is no reason to shorten.
+        self.stretch = np.sqrt(CUTOFF / np.clip(drops, CUTOFF / _MOST_STRETCH**2, CUTOFF))
         return True
 
     def is_open(self, side: int) -> bool:
