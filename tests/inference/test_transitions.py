@@ -131,3 +131,10 @@ def test_incomplete_states():
     assert found.value == pytest.approx(
         float(exact(model, [0, 0.01], A=[30, 29], B=[20, 21]).value)
     )
+
+
+def test_no_factorisation_is_left_to_lapack_whose_batches_can_deadlock():
+    def value(rate):
+        return decay(rate, 0.3).value
+
+    assert "lapack" not in jax.jit(jax.grad(value)).lower(0.5).as_text()

@@ -25,7 +25,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from epijax.core._errors import InputError, listing, warn
@@ -73,6 +72,21 @@ def _independent(covariance: Square) -> Bool[Array, " entries"]:
         return left - jnp.where(own, jnp.outer(left[k], left[k] / left[k, k]), 0), own
 
     return lax.scan(eliminate, covariance, jnp.arange(len(covariance)))[1]
+
+
+def _log_densities(residual: Flat, covariance: Square) -> Flat:
+    """Of each entry of a normal vector, given those before it.
+
+    Batches of LAPACK's Cholesky factors would wait for XLA's threads, for ever if each of those has one.
+    """
+
+    def eliminate(left: tuple[Flat, Square], k: Array) -> tuple[tuple[Flat, Square], Scalar]:
+        root = jnp.sqrt(left[1][k, k])
+        z, column = left[0][k] / root, left[1][k] / root
+        density = -(z**2 + math.log(2 * math.pi)) / 2 - jnp.log(root)
+        return (left[0] - z * column, left[1] - jnp.outer(column, column)), density
+
+    return lax.scan(eliminate, (residual, covariance), jnp.arange(len(covariance)))[1]
 
 
 @stored_as("transition density", "record_times gaps states rows structure")
@@ -146,9 +160,7 @@ class TransitionLikelihood(AbstractLikelihood):
         used = _independent(jnp.matmul(kicks.T, kicks, precision="highest"))
         slopes = jnp.where(used[None], slopes, 0)
         covariance = jnp.matmul(slopes.T, slopes, precision="highest") + jnp.diag(~used)
-        root, seen = jnp.linalg.cholesky(covariance), self._change(end, y)
-        z = solve_triangular(root, jnp.where(used, seen - mean, 0), lower=True)
-        terms = -(z**2 + math.log(2 * math.pi)) / 2 - jnp.log(jnp.diag(root))
+        terms = _log_densities(jnp.where(used, self._change(end, y) - mean, 0), covariance)
         if self._logarithmic:
             x = self._flat(end)
             terms = jnp.where(x > 0, terms - jnp.log(jnp.where(x > 0, x, 1)), -jnp.inf)
