@@ -214,10 +214,12 @@ class TransitionLikelihood(AbstractLikelihood):
             return {name: ends[name][0] for name in y}, (y, ends)
 
         def scores(step: tuple) -> Array:
-            def density(u: Array, end: State) -> Scalar:
-                return self._one(Dynamics(model_at(u), self.structure), *step[:3], end)
+            t, h, y, ends = step
 
-            return jax.vmap(jax.grad(density), (None, 0))(point, step[3])
+            def density(u: Array, end: State) -> Scalar:
+                return self._one(Dynamics(model_at(u), self.structure), t, h, y, end)
+
+            return jax.vmap(jax.grad(density), (None, 0))(point, ends)
 
         first = {name: x[0] for name, x in self.states.items()}
         path = lax.scan(advance, first, (times, self.gaps, z))[1]
