@@ -243,7 +243,8 @@ def test_tasks_share_the_cards_that_they_see(monkeypatch, visible, settings, car
     assert slurm.own_cards() == cards
 
 
-@pytest.mark.parametrize("lost", [pytest.param(0, marks=pytest.mark.slow), 1])
+@pytest.mark.slow
+@pytest.mark.parametrize("lost", [0, 1])
 def test_a_lost_process_ends_the_run(cli, started, tmp_path, lost):
     processes = pair(
         started,

@@ -88,6 +88,7 @@ def test_values_and_gradients(law):
                 assert slope * point[name] == difference, (cell, mean, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "dtype"), [(law, np.float64) for law in LAWS] + [(law, np.float32) for law in NARROW]
 )

@@ -79,13 +79,8 @@ def ours(law, rows, dtype):
     return np.asarray(value, float), np.asarray(slopes) * rows[2:]
 
 
-@pytest.mark.parametrize(
-    "law",
-    [
-        "negative-binomial",
-        *(pytest.param(law, marks=pytest.mark.slow) for law in ("poisson", "normal", "lognormal")),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("law", ["negative-binomial", "poisson", "normal", "lognormal"])
 def test_densities_and_ranges_at_any_scale(law):
     rows = cases(law)
     wanted, (found, slopes) = reference(law, *rows), ours(law, rows, np.float32)

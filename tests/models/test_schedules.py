@@ -30,6 +30,7 @@ def sir(transmission, **more):
     return ej.MultigroupSIR(transmission=transmission, recovery=0.5, **more)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PROFILES)
 def test_a_run_follows_the_schedule_at_second_order(kind):
     schedule, profile = PROFILES[kind]

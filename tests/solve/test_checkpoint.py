@@ -63,6 +63,7 @@ def interrupt(work, file, saved, after):
     saved.limit = np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Halving the step")  # a model without noise fits badly
 @pytest.mark.parametrize("work", [simulate, sweep, fit])
 def test_resuming_gives_the_same_result_and_repeats_no_piece(work, saved, tmp_path, monkeypatch):

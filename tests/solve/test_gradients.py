@@ -30,6 +30,7 @@ def differences(loss, point, h=1e-6):
     return np.array([(loss(point + e) - loss(point - e)) / (2 * h) for e in h * np.eye(len(point))])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [*((name, "positive") for name in SYSTEMS), ("seir", "milstein"), ("noisy", "milstein")],

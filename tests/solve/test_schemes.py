@@ -81,6 +81,7 @@ def test_weak_order_against_the_exact_second_moment(method, order):
     assert slope(1 / counts, errors) == pytest.approx(order, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_positive_has_strong_order_one_on_each_system(name):
     model, initial = system(name)
@@ -118,6 +119,7 @@ def test_mean_variance_and_law_of_s_without_infection(method):
     assert stats.kstest(s[:, 2], law.cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["seir", "noisy"])
 def test_terms_work_in_a_plain_diffeqsolve(name):
     model, initial = system(name)

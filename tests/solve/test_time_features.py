@@ -75,7 +75,8 @@ def test_bounds_hold_all_values_between_the_samples():
     assert np.all(np.median((high - low - np.ptp(dense, axis=1))[100:], axis=0) < 1)
 
 
-@pytest.mark.parametrize("wide", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("wide", [True, False])
 def test_the_default_step_sees_a_narrow_pulse(wide):
     exact = 0.3
     for gap in [0.7] + [2] * 19:

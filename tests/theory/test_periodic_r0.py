@@ -63,6 +63,7 @@ def after_pulses(p=0.5):
     return 3 / 1.1 * (1 - p * (1 - fade) / (0.2 * (1 - (1 - p) * fade)))
 
 
+@pytest.mark.slow
 def test_a_latent_stage_takes_r0_below_that_of_the_averages():
     assert ej.r0(seasonal_seir()) == pytest.approx(seir_reference(0.9), rel=1e-7)
     assert ej.r0(seasonal_seir()) == pytest.approx(0.904, abs=5e-4)

@@ -97,6 +97,7 @@ def test_gradients_match_finite_differences_under_jit_and_vmap():
     )
 
 
+@pytest.mark.slow
 def test_a_closed_population_needs_its_initial_state():
     model = ej.MultigroupSIR(transmission=0.0024, recovery=0.5)
     with pytest.raises(ej.InputError, match="pass `initial`"):

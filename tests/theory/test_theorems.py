@@ -204,6 +204,7 @@ def bounded(id):
     return changed(system("seir")[0], transmission=[[0.1, 0.05], [0.08, 0.2]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("id", BOUNDS)
 def test_gradients_of_the_bounds(id):
     model, rng = bounded(id), np.random.default_rng(0)

@@ -182,6 +182,7 @@ def test_a_model_of_the_infected_alone_is_linear(cli):
     assert found["growth_rate"]["value"] == pytest.approx((0.9 - 1) / 3, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_every_headline_says_bistable(cli):
     Path("m.toml").write_text(treated())
     assert "extinction, but bistable" in cli("analyze", "m.toml").out

@@ -100,6 +100,7 @@ class TransitionLikelihood(AbstractLikelihood):
     structure: Structure = eqx.field(static=True)
 
     takes_steps: ClassVar = False
+    draws_scores: ClassVar = True
     sampled: ClassVar = "next state"
 
     @classmethod

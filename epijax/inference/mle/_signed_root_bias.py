@@ -18,7 +18,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from epijax.core._tracing import float_type
-from epijax.inference.likelihoods._transition_density import TransitionLikelihood
 from epijax.inference.mle._objective import Objective
 from epijax.inference.parameters._space import Point
 from epijax.runtime._parallel_map import ParallelMap
@@ -45,7 +44,7 @@ _draws = ParallelMap("scores of drawn series", _score_and_information)
 def signed_root_bias(objective: Objective, point: Point) -> Float[np.ndarray, " free"]:
     """m by coordinate. It is 0 within its error, under priors, and for data that are not exact."""
     density, none = objective.density, np.zeros(len(point))
-    if density.priors or not isinstance(objective.likelihoods[0], TransitionLikelihood):
+    if density.priors or not objective.problem.kind.draws_scores:
         return none
     point = point.astype(float_type(objective.problem.cases[0].model))
     numbers = np.arange(_SERIES, dtype=np.uint32)
