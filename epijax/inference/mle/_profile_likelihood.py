@@ -38,7 +38,8 @@ _STRIDE_FACTORS = (0.5, 2.0)  # the limits on one stride over the last, since ea
 _LEAST_RISE = 1e-3  # in root deviance ratio: a flat or falling stretch counts as this
 # A factor on the distance to an interval's end, within which it loses under 1% of cover.
 _UNLIKE = 1.2
-_MOST_STRETCH = 1.5  # of an interval that is not profiled: more would rest on noise in the drop
+# Of an interval that is not profiled. Less is within the drop's usual noise, and more would rest on it.
+_LEAST_STRETCH, _MOST_STRETCH = 1.02, 1.5
 _SCAN_STRIDE, _SCAN_RUNS = 0.5, 2  # a factor of 1.6 on a rate; and the runs at each, if random
 _HOPELESS = 50.0  # a drop that no search will make up
 
@@ -167,7 +168,8 @@ class Profiler:
                 return False
             drops.append(found.drop)
         # The profile drops no more than this line does, so a larger drop is no reason to shorten.
-        self.stretch = np.sqrt(CUTOFF / np.clip(drops, CUTOFF / _MOST_STRETCH**2, CUTOFF))
+        stretch = np.sqrt(CUTOFF / np.maximum(drops, CUTOFF / _MOST_STRETCH**2))
+        self.stretch = np.where(stretch > _LEAST_STRETCH, stretch, 1)
         return True
 
     def is_open(self, side: int) -> bool:
