@@ -248,9 +248,8 @@ def _spline_slopes(times: Float[Array, " knots"]) -> Float[Array, "knots knots"]
     return jnp.linalg.solve(left, jnp.pad(differences[1:] + differences[:-1], ((1, 1), (0, 0))))
 
 
-@functools.partial(
-    jax.jit, inline=True
-)  # so that a direct call compiles once, not for each operation
+# Jitted so that a direct call compiles once, and not for each operation.
+@functools.partial(jax.jit, inline=True)
 def _spline(times: Array, to_slopes: Array, values: Array, t: Time) -> Array:
     times, to_slopes = lax.stop_gradient((times, to_slopes))
     k, u = _locate(times, t)

@@ -78,9 +78,8 @@ class AbstractLikelihood(eqx.Module):
     # Whether it runs the model from an initial state in steps of `dt`.
     takes_steps: ClassVar[bool] = True
     approximate: ClassVar[bool] = False  # in a way that no smaller step mends
-    draws_scores: ClassVar[bool] = (
-        False  # whether it has `drawn_scores`, for a parametric bootstrap
-    )
+    # Whether it has `drawn_scores`, for a parametric bootstrap.
+    draws_scores: ClassVar[bool] = False
     sampled: ClassVar[str] = "filtered mean"  # what `sample` draws, as a figure's legend says it
 
     if TYPE_CHECKING:  # a subclass has each as a field or as a property
